@@ -1,0 +1,16 @@
+//! Carport, an S3-compatible object store. The product is the `carport` binary.
+//!
+//! Each module uses only those declared after it. ARCHITECTURE.md is the guide.
+#![allow(dead_code, unused_imports)]
+
+mod layout;
+
+mod rpc;
+
+mod crdt;
+
+mod env;
+
+mod fault;
+
+mod id;
