@@ -1,5 +1,6 @@
 //! Typed calls between nodes, over any [`Transport`].
 
+mod mesh;
 mod method;
 mod router;
 
@@ -14,6 +15,7 @@ use tokio::sync::watch;
 
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
+pub use mesh::{AddressBook, BadAddr, Client, Mesh, MeshConfig, PeerAddr, PeerInfo};
 pub use method::Method;
 pub use router::Router;
 
