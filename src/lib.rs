@@ -3,9 +3,19 @@
 //! Each module uses only those declared after it. ARCHITECTURE.md is the guide.
 #![allow(dead_code, unused_imports)]
 
+mod repair;
+
+mod model;
+
+mod block;
+
+mod table;
+
 mod layout;
 
 mod rpc;
+
+mod store;
 
 mod crdt;
 

@@ -2,6 +2,7 @@
 //!
 //! Monotonic time needs no injection: `tokio::time` follows the runtime, which a simulation pauses.
 
+mod planted;
 mod time;
 
 use std::future::Future;
@@ -12,6 +13,9 @@ use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
 use crate::fault::{Fault, Result};
+pub use planted::Bug;
+#[cfg(test)]
+pub use planted::PLANTED;
 pub use time::Time;
 
 pub trait Host: Send + Sync + 'static {
@@ -47,6 +51,11 @@ impl Env {
 
     pub fn random_u64(&self) -> u64 {
         u64::from_le_bytes(self.random())
+    }
+
+    /// A unique id that sorts by the time at which it was made.
+    pub fn dated_id(&self) -> [u8; 16] {
+        (u128::from(self.now().0) << 64 | u128::from(self.random_u64())).to_be_bytes()
     }
 
     /// Between half and one and a half times `mean`, so that nodes do not act in step.

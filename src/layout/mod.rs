@@ -1,7 +1,20 @@
 //! Which nodes hold which data, and how that changes while the cluster serves.
 
 mod assign;
+mod gossip;
+mod history;
+mod keeper;
 mod role;
+mod staging;
+mod tally;
+mod version;
+mod view;
 
 pub use assign::{AssignError, Assignment, assign, zones_required};
+pub use history::{Fence, History, Tracker};
+pub use keeper::Layouts;
 pub use role::*;
+pub use staging::Staging;
+pub use tally::Tally;
+pub use version::{Terms, Version};
+pub use view::{Tenure, View};

@@ -1,0 +1,99 @@
+//! Keeps this node's view of the layout durable, and publishes it.
+//!
+//! A view is published only after it is durable. Replicas check fences inside the store's commit
+//! queue, and `ack` is raised by a later commit than the one that stored the version. So once `ack`
+//! is durable, every write that got past the old fence is durable too, and a sync will see it.
+
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, watch};
+
+use super::gossip::Gossip;
+use super::{Fence, History, Partition, View};
+use crate::crdt::Crdt;
+use crate::env::Env;
+use crate::fault::Result;
+use crate::rpc::Rpc;
+use crate::store::Store;
+
+const RECORD: &str = "layout";
+
+pub struct Layouts {
+    store: Store,
+    pub(super) rpc: Rpc,
+    view: watch::Sender<Arc<View>>,
+    changing: Mutex<()>,
+    pub(super) gossip: Gossip,
+}
+
+impl Layouts {
+    pub async fn start(store: Store, rpc: Rpc) -> Result<Arc<Self>> {
+        let view: View = store.load(RECORD).await?.unwrap_or_default();
+        view.history.check(None)?;
+        let view = watch::Sender::new(Arc::new(view));
+        let layouts = Arc::new(Self { store, rpc, view, changing: Mutex::default(), gossip: Gossip::default() });
+        layouts.update(|_| Ok(())).await?;
+        layouts.start_gossip();
+        Ok(layouts)
+    }
+
+    pub fn env(&self) -> &Env {
+        self.store.env()
+    }
+
+    /// Hold it for one quorum round, never for a whole upload.
+    pub fn view(&self) -> Arc<View> {
+        self.view.borrow().clone()
+    }
+
+    pub fn watch(&self) -> watch::Receiver<Arc<View>> {
+        self.view.subscribe()
+    }
+
+    /// The current view, if it agrees with a sender's fence.
+    pub fn admit(&self, sender: Fence) -> Result<Arc<View>> {
+        let view = self.view();
+        view.history.fence().admit(sender)?;
+        Ok(view)
+    }
+
+    /// Edits the history, durably. Gossip then spreads it.
+    pub async fn update<T>(&self, edit: impl FnOnce(&mut History) -> Result<T>) -> Result<T> {
+        self.update_view(|view| edit(&mut view.history)).await
+    }
+
+    pub(super) async fn merge(&self, theirs: History) -> Result<()> {
+        self.update(|ours| theirs.check(ours.cluster()).map(|()| ours.merge(theirs))).await
+    }
+
+    /// Records that the leftover rows of `partitions` are gone, or fit to be served again.
+    pub async fn close_tenures(&self, partitions: &[Partition]) -> Result<()> {
+        self.update_view(|view| {
+            view.tenures.retain(|partition, tenure| !(tenure.ended && partitions.contains(partition)));
+            Ok(())
+        })
+        .await
+    }
+
+    async fn update_view<T>(&self, edit: impl FnOnce(&mut View) -> Result<T>) -> Result<T> {
+        let _alone = self.changing.lock().await;
+        let mut next = View::clone(&self.view());
+        let result = edit(&mut next)?;
+        loop {
+            let (current, me, now) = (self.view(), self.rpc.me(), self.env().now());
+            // Before pruning as well, so that a tenure sees the version that ends it.
+            next.follow_history(me, now);
+            next.history.advance(me, current.history.fence().newest);
+            next.follow_history(me, now);
+            if next == *current {
+                return Ok(result);
+            }
+            self.store.save(RECORD, &next).await?;
+            let fence @ Fence { newest, read, oldest } = next.history.fence();
+            if fence != current.history.fence() {
+                tracing::info!(newest, read, oldest, "the layout has advanced");
+            }
+            self.view.send_replace(Arc::new(next.clone()));
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! The layout as one node has it: the shared history, and what that means for the rows on its disk.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{History, Partition, partitions};
+use crate::env::Time;
+use crate::fault::{Fault, Result};
+use crate::id::NodeId;
+
+/// Why a node has rows of a partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tenure {
+    since: u64,
+    /// The last version in which the node was a replica.
+    until: u64,
+    /// When the version after that was applied, if the node ever saw it.
+    replaced_at: Option<Time>,
+    /// The partition has been written without this node, so tombstones may have come and gone
+    /// unseen. Its rows are not served, even if a later version makes it a replica again.
+    pub ended: bool,
+}
+
+impl Tenure {
+    /// Whether the rows are too recent to bring anything back. No tombstone is purged until the
+    /// layout has been settled for the grace period; the other half allows for clock skew.
+    pub fn is_recent(&self, now: Time, grace: Duration) -> bool {
+        self.replaced_at.is_some_and(|time| now < time + grace / 2)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct View {
+    pub history: History,
+    pub(super) tenures: BTreeMap<Partition, Tenure>,
+    /// The only live version, and since when it has been so.
+    settled: Option<(u64, Time)>,
+}
+
+impl View {
+    /// Whether this node is a replica of `partition`, with rows that may be served.
+    pub fn serves(&self, partition: Partition) -> bool {
+        self.tenures.get(&partition).is_some_and(|tenure| !tenure.ended)
+    }
+
+    pub fn require_serves(&self, partition: Partition) -> Result<()> {
+        if self.serves(partition) { Ok(()) } else { Err(Fault::NotReady) }
+    }
+
+    /// The partitions whose rows are left over from an ended tenure.
+    pub fn leftovers(&self) -> impl Iterator<Item = (Partition, Tenure)> {
+        self.tenures.iter().filter(|(_, tenure)| tenure.ended).map(|(&partition, &tenure)| (partition, tenure))
+    }
+
+    /// Whether an operator gave up on `me` during `tenure`, so that its rows may be the only copy.
+    pub fn was_skipped(&self, me: NodeId, tenure: Tenure) -> bool {
+        self.history.skipped(me) > tenure.until
+    }
+
+    /// Whether one version has been the only live one for `duration`.
+    pub fn is_settled_for(&self, now: Time, duration: Duration) -> bool {
+        // The first version had no earlier holders.
+        self.settled.is_some_and(|(number, since)| number == 1 || now >= since + duration)
+    }
+
+    pub(super) fn follow_history(&mut self, me: NodeId, now: Time) {
+        let fence = self.history.fence();
+        self.settled = match self.settled {
+            Some((number, since)) if number == fence.newest => Some((number, since)),
+            _ => (self.history.live().len() == 1).then_some((fence.newest, now)),
+        };
+        for partition in partitions() {
+            let seat = self.history.live().rev().find_map(|v| Some((v.since(partition, me)?, v.number())));
+            if let Some((since, until)) = seat {
+                self.tenures.entry(partition).or_insert(Tenure { since, until, replaced_at: None, ended: false });
+            }
+            let Some(tenure) = self.tenures.get_mut(&partition) else { continue };
+            match seat {
+                Some((since, until)) if since == tenure.since && !tenure.ended => {
+                    *tenure = Tenure { until, replaced_at: None, ..*tenure };
+                }
+                _ => tenure.ended = true,
+            }
+            if let Some(next) = self.history.version(tenure.until.saturating_add(1)) {
+                tenure.replaced_at = Some(next.terms.applied_at);
+            }
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! Looks up and changes buckets and keys. Authorising a request costs no RPC.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::bucket::{BucketNames, Buckets, check_bucket_name};
+use super::cached::{Cached, Spread};
+use super::key::Keys;
+use super::{AccessKey, Bucket, BucketId, Error, Result, Rights};
+use crate::env::Env;
+use crate::table::{Decision, Quorums, Rigor};
+
+/// Bounds the quorum reads that requests with unknown keys or buckets can cause.
+const RECHECKS_A_SECOND: u32 = 500;
+
+pub struct Catalog {
+    env: Env,
+    keys: Cached<Keys, AccessKey>,
+    names: Cached<BucketNames, BucketId>,
+    buckets: Cached<Buckets, Bucket>,
+    /// When the current second began, and the rechecks in it.
+    rechecks: Mutex<(Instant, u32)>,
+}
+
+impl Catalog {
+    pub(super) fn new(quorums: &Arc<Quorums>) -> crate::fault::Result<Self> {
+        let (keys, names, buckets) = (Cached::new(quorums)?, Cached::new(quorums)?, Cached::new(quorums)?);
+        Ok(Self { env: quorums.env().clone(), keys, names, buckets, rechecks: Mutex::new((Instant::now(), 0)) })
+    }
+
+    fn may_recheck(&self) -> bool {
+        let mut rechecks = self.rechecks.lock();
+        if rechecks.0.elapsed() >= Duration::from_secs(1) {
+            *rechecks = (Instant::now(), 0);
+        }
+        rechecks.1 = rechecks.1.saturating_add(1);
+        rechecks.1 <= RECHECKS_A_SECOND
+    }
+
+    /// From this node's copy, or from a quorum if that lacks it.
+    pub async fn key(&self, id: &str) -> Result<Option<Arc<AccessKey>>> {
+        match self.keys.local(id.as_bytes()).await? {
+            None => Box::pin(self.recheck_key(id)).await,
+            found => Ok(found),
+        }
+    }
+
+    /// Call this before refusing on what `key` gave. It asks a quorum, at a bounded rate.
+    pub async fn recheck_key(&self, id: &str) -> Result<Option<Arc<AccessKey>>> {
+        let id = id.as_bytes();
+        Ok(if self.may_recheck() { self.keys.fresh(id, Rigor::Configured).await? } else { self.keys.local(id).await? })
+    }
+
+    /// From this node's copy, or from a quorum if that lacks it.
+    pub async fn bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+        match self.local_bucket(name).await {
+            Err(Error::NoSuchBucket) => Box::pin(self.recheck_bucket(name)).await,
+            found => found,
+        }
+    }
+
+    /// Call this before refusing on what `bucket` gave. It asks a quorum, at a bounded rate.
+    pub async fn recheck_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+        if self.may_recheck() { self.fresh_bucket(name).await } else { self.local_bucket(name).await }
+    }
+
+    async fn local_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+        let id = self.names.local(name.as_bytes()).await?.ok_or(Error::NoSuchBucket)?;
+        self.bucket_by_id(*id).await?.ok_or(Error::NoSuchBucket)
+    }
+
+    /// From this node's copy.
+    pub async fn bucket_by_id(&self, id: BucketId) -> crate::fault::Result<Option<Arc<Bucket>>> {
+        self.buckets.local(&id.0).await
+    }
+
+    pub async fn fresh_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+        let id = self.names.fresh(name.as_bytes(), Rigor::Configured).await?.ok_or(Error::NoSuchBucket)?;
+        self.buckets.fresh(&id.0, Rigor::Configured).await?.ok_or(Error::NoSuchBucket)
+    }
+
+    /// In order of id.
+    pub async fn keys(&self) -> Result<Vec<AccessKey>> {
+        Ok(self.keys.all().await?.into_iter().map(|(_, key)| key).collect())
+    }
+
+    /// In order of name.
+    pub async fn buckets(&self) -> Result<Vec<Bucket>> {
+        let names = self.names.all().await?;
+        let mut by_id: BTreeMap<_, _> =
+            self.buckets.all().await?.into_iter().map(|(_, bucket)| (bucket.id, bucket)).collect();
+        Ok(names.into_iter().filter_map(|(_, id)| by_id.remove(&id)).collect())
+    }
+
+    pub async fn create_key(&self, key: &AccessKey) -> Result<()> {
+        let create = |existing: Option<&AccessKey>| match existing {
+            Some(_) => Decision::Keep(Err(Error::AccessKeyExists)),
+            None => Decision::Write(Some(key.clone()), Ok(())),
+        };
+        self.keys.update(key.id.as_bytes(), Spread::InBackground, create).await?
+    }
+
+    pub async fn set_may_create_buckets(&self, id: &str, allowed: bool) -> Result<()> {
+        let change = |key: Option<&AccessKey>| match key {
+            Some(key) => Decision::Write(Some(AccessKey { may_create_buckets: allowed, ..key.clone() }), Ok(())),
+            None => Decision::Keep(Err(Error::NoSuchAccessKey)),
+        };
+        self.keys.update(id.as_bytes(), spread(allowed), change).await?
+    }
+
+    pub async fn delete_key(&self, id: &str) -> Result<()> {
+        let delete = |key: Option<&AccessKey>| match key {
+            Some(_) => Decision::Write(None, Ok(())),
+            None => Decision::Keep(Err(Error::NoSuchAccessKey)),
+        };
+        self.keys.update(id.as_bytes(), Spread::Everywhere, delete).await?
+    }
+
+    /// Allows or denies each right that `which` has.
+    pub async fn set_rights(&self, bucket: BucketId, key: &AccessKey, which: Rights, allowed: bool) -> Result<()> {
+        self.edit_bucket(bucket, spread(allowed), |bucket| {
+            bucket.grants.insert(key.uid, bucket.rights(key).set(which, allowed));
+            bucket.grants.retain(|_, rights| rights.any());
+        })
+        .await
+    }
+
+    async fn edit_bucket(&self, id: BucketId, spread: Spread, edit: impl Fn(&mut Bucket)) -> Result<()> {
+        let change = |before: Option<&Bucket>| {
+            let Some(mut bucket) = before.cloned() else { return Decision::Keep(Err(Error::NoSuchBucket)) };
+            edit(&mut bucket);
+            if before == Some(&bucket) { Decision::Keep(Ok(())) } else { Decision::Write(Some(bucket), Ok(())) }
+        };
+        self.buckets.update(&id.0, spread, change).await?
+    }
+
+    /// `owner` gets all rights.
+    pub async fn create_bucket(&self, name: &str, owner: Option<&AccessKey>) -> Result<Bucket> {
+        check_bucket_name(name)?;
+        let mut seen = self.free_name(name, owner).await?;
+        let grants = owner.map(|owner| (owner.uid, Rights::ALL)).into_iter().collect();
+        let bucket = Bucket {
+            id: BucketId(self.env.random()),
+            name: name.into(),
+            created: self.env.now(),
+            grants,
+            closing: None,
+        };
+        // The bucket comes first, so that a name never leads to one that is yet to be made.
+        self.buckets.update(&bucket.id.0, Spread::InBackground, |_| Decision::Write(Some(bucket.clone()), ())).await?;
+        let refusal = loop {
+            let take = |now: Option<&BucketId>| {
+                if now.copied() == seen { Decision::Write(Some(bucket.id), true) } else { Decision::Keep(false) }
+            };
+            if self.names.update(name.as_bytes(), Spread::InBackground, take).await? {
+                return Ok(bucket);
+            }
+            // Each further turn means that someone else made and deleted a bucket of this name.
+            match self.free_name(name, owner).await {
+                Ok(deleted) => seen = deleted,
+                Err(refusal) => break refusal,
+            }
+        };
+        self.buckets.update(&bucket.id.0, Spread::InBackground, |_| Decision::Write(None, ())).await?;
+        Err(refusal)
+    }
+
+    /// Fails if `name` is taken. Otherwise returns the deleted bucket that it still leads to, if any.
+    async fn free_name(&self, name: &str, caller: Option<&AccessKey>) -> Result<Option<BucketId>> {
+        let Some(id) = self.names.fresh(name.as_bytes(), Rigor::Strict).await? else { return Ok(None) };
+        match self.buckets.fresh(&id.0, Rigor::Strict).await? {
+            Some(bucket) => {
+                Err(Error::BucketExists { owned_by_caller: caller.is_some_and(|key| bucket.rights(key).owner) })
+            }
+            None => Ok(Some(*id)),
+        }
+    }
+
+    /// Deletes a bucket if `is_empty` says so, and no write slipped in. Every reachable node knows
+    /// that the bucket is closing before `is_empty` runs, so a write is either seen by it or sees
+    /// the mark in `confirm_write`.
+    pub(super) async fn delete_bucket(&self, id: BucketId, is_empty: impl Future<Output = Result<bool>>) -> Result<()> {
+        let fresh_mark = self.env.random_u64();
+        let close = |bucket: Option<&Bucket>| match bucket {
+            None => Decision::Keep(Err(Error::NoSuchBucket)),
+            Some(Bucket { closing: Some(mark), .. }) => Decision::Keep(Ok(*mark)),
+            Some(bucket) => {
+                Decision::Write(Some(Bucket { closing: Some(fresh_mark), ..bucket.clone() }), Ok(fresh_mark))
+            }
+        };
+        let mark = self.buckets.update(&id.0, Spread::Everywhere, close).await??;
+        let is_empty = is_empty.await?;
+        let delete = |bucket: Option<&Bucket>| match bucket {
+            None => Decision::Keep(Err(Error::NoSuchBucket)),
+            Some(bucket) if is_empty && bucket.closing == Some(mark) => Decision::Write(None, Ok(())),
+            Some(_) => Decision::Keep(Err(Error::BucketNotEmpty)),
+        };
+        self.buckets.update(&id.0, Spread::Everywhere, delete).await?
+    }
+
+    /// Must follow every write of an object, before it is acknowledged.
+    pub(super) async fn confirm_write(&self, id: BucketId) -> Result<()> {
+        if self.bucket_by_id(id).await?.is_some_and(|bucket| bucket.closing.is_none()) {
+            return Ok(());
+        }
+        Box::pin(self.edit_bucket(id, Spread::InBackground, |bucket| bucket.closing = None)).await
+    }
+}
+
+fn spread(allowed: bool) -> Spread {
+    if allowed { Spread::InBackground } else { Spread::Everywhere }
+}

@@ -1,0 +1,43 @@
+//! Why an operation was refused. Only after a `Fault` may it still have taken effect.
+
+use crate::fault::Fault;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Fault(#[from] Fault),
+
+    #[error("the bucket does not exist")]
+    NoSuchBucket,
+    #[error("the bucket already exists")]
+    BucketExists { owned_by_caller: bool },
+    #[error("the bucket is not empty")]
+    BucketNotEmpty,
+    #[error("a bucket name {0}")]
+    InvalidBucketName(&'static str),
+
+    #[error("the access key does not exist")]
+    NoSuchAccessKey,
+    #[error("an access key with this id already exists")]
+    AccessKeyExists,
+
+    #[error("the upload does not exist; it may have been aborted or completed")]
+    NoSuchUpload,
+    #[error("part {0} was not uploaded, or its ETag or checksum does not match")]
+    InvalidPart(u16),
+    #[error("the parts are not in ascending order")]
+    InvalidPartOrder,
+    #[error("part {number} has {size} bytes; every part but the last needs at least {least}")]
+    EntityTooSmall { number: u16, size: u64, least: u64 },
+    #[error("the upload is larger than the limit of {0} bytes")]
+    EntityTooLarge(u64),
+    #[error("the checksum of the completed object does not match the one that was sent")]
+    BadChecksum,
+    #[error("the upload took too long; use a multipart upload")]
+    TooSlow,
+
+    #[error("{0}")]
+    Invalid(String),
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -1,0 +1,92 @@
+//! Buckets, keys, objects and uploads: S3's rules without HTTP.
+
+pub mod body;
+mod bucket;
+mod cached;
+mod catalog;
+pub mod checksum;
+mod error;
+mod key;
+mod listing;
+mod multipart;
+mod object;
+mod objects;
+mod ownership;
+mod upload;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::block::Blocks;
+use crate::env::Env;
+use crate::store::KeyRange;
+use crate::table::{Quorums, Rigor, Rules, Table};
+pub use body::BodyStream;
+pub use bucket::{Bucket, BucketId, Rights, check_bucket_name, deleted_buckets};
+pub use catalog::Catalog;
+pub use checksum::{Algorithm, Checksum, ChecksumType, Hasher};
+pub use error::{Error, Result};
+pub use key::{AccessKey, KeyUid};
+pub use listing::{ListQuery, Listed, Listing};
+pub use multipart::{Expected, MAX_PARTS, OpenUpload, PartChoice};
+pub use object::{Digests, ETag, Headers, ListedObject, Object};
+pub use upload::{Part, Upload, UploadId, ended_uploads, part_audits};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub block_bytes: usize,
+    /// An object up to this size stays in its row.
+    pub inline_bytes: usize,
+    /// A longer list of blocks is stored in pieces of this many.
+    pub piece_blocks: usize,
+    pub min_part_bytes: u64,
+    /// After this long a body may no longer be committed, since its references may be taken for orphans.
+    pub longest_upload: Duration,
+}
+
+pub struct Model {
+    pub catalog: Catalog,
+    pub bodies: Arc<body::Bodies>,
+    env: Env,
+    settings: Settings,
+    objects: Table<object::Objects>,
+    uploads: Table<upload::Uploads>,
+    parts: Table<upload::Parts>,
+}
+
+impl Model {
+    pub fn schemas() -> [Rules; 7] {
+        [
+            Rules::of::<key::Keys>(),
+            Rules::of::<bucket::BucketNames>(),
+            Rules::of::<bucket::Buckets>(),
+            Rules::of::<object::Objects>(),
+            Rules::of::<upload::Uploads>(),
+            Rules::of::<upload::Parts>(),
+            Rules::of::<body::Pieces>(),
+        ]
+    }
+
+    pub fn new(quorums: &Arc<Quorums>, blocks: Arc<Blocks>, settings: Settings) -> crate::fault::Result<Self> {
+        Ok(Self {
+            catalog: Catalog::new(quorums)?,
+            bodies: body::Bodies::new(quorums, blocks, settings.clone())?,
+            env: quorums.env().clone(),
+            settings,
+            objects: Table::new(quorums)?,
+            uploads: Table::new(quorums)?,
+            parts: Table::new(quorums)?,
+        })
+    }
+
+    /// Refuses a bucket with objects. Its unfinished uploads are removed in the background.
+    pub async fn delete_bucket(&self, bucket: &Bucket) -> Result<()> {
+        let is_empty = || async {
+            Ok(!self.objects.list(KeyRange::prefix(&bucket.id.0), None, 0, Rigor::Strict).await?.truncated)
+        };
+        if !is_empty().await? {
+            return Err(Error::BucketNotEmpty);
+        }
+        self.catalog.delete_bucket(bucket.id, is_empty()).await
+    }
+}

@@ -1,0 +1,138 @@
+//! Makes two replicas of a table agree, at a cost that follows their difference.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures_util::future::try_join;
+
+use super::Core;
+use crate::fault::{Fault, Result};
+use crate::id::NodeId;
+use crate::layout::Partition;
+use crate::table::messages::{Cause, Digests, Found, MaybeFence, Read, Sums, Write};
+use crate::table::{Branch, Entry, Position, Rows};
+
+/// Below this, listing a branch's rows costs less than comparing its sixteen children.
+const FEW_ROWS: u64 = 16;
+const BRANCHES_AT_ONCE: usize = 1024;
+const ROWS_AT_ONCE: usize = 256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Direction {
+    /// Afterwards the peer has all that this node had at the start.
+    Push,
+    Both,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Comparison<'a> {
+    pub core: &'a Core,
+    pub peer: NodeId,
+    pub rows: &'a Rows,
+    /// Of the layout by which the partitions were chosen. Any change ends the comparison, so a node
+    /// that has lost a partition cannot go on pushing it.
+    pub fence: MaybeFence,
+    pub direction: Direction,
+}
+
+impl Comparison<'_> {
+    /// Returns how many rows changed, on either side. `partitions` are in ascending order.
+    pub async fn run(self, partitions: &[Partition]) -> Result<u64> {
+        let Self { fence, rows, .. } = self;
+        let roots = partitions.iter().filter(|&&partition| partition == 0 || !rows.rules.catalog);
+        let (mut stack, mut changed) = (vec![roots.copied().map(Branch::root).collect::<Vec<_>>()], 0);
+        while let Some(branches) = stack.pop().filter(|branches| !branches.is_empty()) {
+            let request = Sums { fence, table: rows.rules.id, branches };
+            let (ours, theirs) = self.ask_both(&request).await?;
+            if (ours.len(), theirs.len()) != (request.branches.len(), request.branches.len()) {
+                return Err(Fault::Corrupt("a replica's answer does not fit the comparison".into()));
+            }
+            let (mut deeper, mut to_list) = (Vec::new(), Vec::new());
+            for (branch, (ours, theirs)) in request.branches.into_iter().zip(ours.into_iter().zip(theirs)) {
+                if ours == theirs || (ours.rows == 0 && self.direction == Direction::Push) {
+                    continue;
+                }
+                match branch.children() {
+                    Some(children) if !rows.rules.catalog && ours.rows.min(theirs.rows) > FEW_ROWS => {
+                        deeper.extend(children)
+                    }
+                    _ => to_list.push(branch),
+                }
+            }
+            if !to_list.is_empty() {
+                changed += self.exchange_rows(to_list).await?;
+            }
+            stack.extend(deeper.chunks(BRANCHES_AT_ONCE).map(<[_]>::to_vec));
+        }
+        Ok(changed)
+    }
+
+    async fn ask_both<R: crate::rpc::Request>(self, request: &R) -> Result<(R::Reply, R::Reply)> {
+        let layouts = &self.core.layouts;
+        self.core
+            .paced(try_join(layouts.call_fenced(self.core.rpc.me(), request), layouts.call_fenced(self.peer, request)))
+            .await
+    }
+
+    async fn exchange_rows(self, branches: Vec<Branch>) -> Result<u64> {
+        let (me, mut changed) = (self.core.rpc.me(), 0);
+        let mut request = Digests { fence: self.fence, table: self.rows.rules.id, branches, start: Vec::new() };
+        loop {
+            let (ours, theirs) = self.ask_both(&request).await?;
+            let next = [ours.next, theirs.next].into_iter().flatten().min();
+            let covered = |rows: Vec<(Bytes, _)>| -> BTreeMap<_, _> {
+                rows.into_iter().filter(|(place, _)| next.as_deref().is_none_or(|next| **place < *next)).collect()
+            };
+            let (ours, theirs) = (covered(ours.rows), covered(theirs.rows));
+            let differing = |from: &BTreeMap<Bytes, _>, to: &BTreeMap<Bytes, _>| -> Vec<Bytes> {
+                let places = from.iter().filter(|&(place, digest)| to.get(place) != Some(digest));
+                places.map(|(place, _)| place.slice(size_of::<Position>().min(place.len())..)).collect()
+            };
+            for keys in differing(&ours, &theirs).chunks(ROWS_AT_ONCE) {
+                changed += self.core.paced(self.copy(keys, me, self.peer)).await?;
+            }
+            if self.direction == Direction::Both {
+                for keys in differing(&theirs, &ours).chunks(ROWS_AT_ONCE) {
+                    changed += self.core.paced(self.copy(keys, self.peer, me)).await?;
+                }
+            }
+            let Some(next) = next else { return Ok(changed) };
+            request.start = next;
+        }
+    }
+
+    async fn copy(self, mut keys: &[Bytes], from: NodeId, to: NodeId) -> Result<u64> {
+        let (Self { fence, .. }, table, layouts, mut changed) = (self, self.rows.rules.id, &self.core.layouts, 0);
+        // A replica answers for fewer keys than it was asked when their rows are large.
+        while !keys.is_empty() {
+            let read = Read { fence, table, keys: keys.iter().map(|key| (key.clone(), None)).collect() };
+            let found = layouts.call_fenced(from, &read).await?;
+            let answered = keys.split_off(..found.len()).filter(|answered| !answered.is_empty());
+            let answered = answered.ok_or_else(|| Fault::Corrupt("a replica's answer does not fit the read".into()))?;
+            let entries = answered.iter().zip(found).filter_map(|(key, found)| match found {
+                Found::Row(row) => Some(Entry { table, key: key.clone(), row }),
+                Found::Nothing | Found::Same => None,
+            });
+            let write = Write { fence, cause: Cause::Sync, entries: entries.collect(), echo: false };
+            changed += layouts.call_fenced(to, &write).await?.changed;
+        }
+        Ok(changed)
+    }
+}
+
+impl Core {
+    /// Compares `partitions` in every table.
+    pub(super) async fn compare_all(
+        &self,
+        peer: NodeId,
+        fence: MaybeFence,
+        direction: Direction,
+        partitions: &[Partition],
+    ) -> Result<u64> {
+        let mut changed = 0;
+        for rows in self.replica().tables().filter(|rows| fence.is_some() || rows.rules.catalog).collect::<Vec<_>>() {
+            changed += Comparison { core: self, peer, rows, fence, direction }.run(partitions).await?;
+        }
+        Ok(changed)
+    }
+}

@@ -1,0 +1,104 @@
+//! Purges tombstones, in two steps that are half the grace period apart.
+//!
+//! First every replica is given the tombstone, so that none can send what it overrides. The wait
+//! lets anything that was already on its way arrive. Then every replica drops it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Core;
+use super::workers::QueueWorker;
+use crate::env::Bug;
+use crate::fault::{Fault, Result};
+use crate::id::NodeId;
+use crate::layout::View;
+use crate::store::{Queue, QueueId};
+use crate::table::messages::Purge;
+use crate::table::{Durability, Entry, RowState, tombstones};
+
+const RECLAIM_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Tombstones, by the time at which every replica had them.
+fn purges() -> Queue<RowState> {
+    Queue::new(QueueId::Purges)
+}
+
+impl Core {
+    pub(super) fn start_purge(self: &Arc<Self>) {
+        let delay = self.settings.grace / 2;
+        let spread = QueueWorker { name: "tombstone spread", queue: tombstones, delay, needs_settled_layout: true };
+        self.spawn_batch_queue(spread, |core, rows| async move { core.with_all_replicas(rows, Step::Spread).await });
+        let purge = QueueWorker { name: "tombstone purge", queue: purges, delay, needs_settled_layout: true };
+        self.spawn_batch_queue(purge, |core, rows| async move { core.with_all_replicas(rows, Step::Purge).await });
+
+        let core = self.clone();
+        self.env.spawn(async move {
+            loop {
+                tokio::time::sleep(RECLAIM_INTERVAL.min(core.settings.grace)).await;
+                // A failure is on the worker's status.
+                drop(core.step("compaction", core.store.read(|kv| kv.reclaim().map(|()| 0))).await);
+            }
+        });
+    }
+
+    /// Takes a step for the rows whose replicas are all up. The others have to wait.
+    async fn with_all_replicas(&self, rows: Vec<RowState>, step: Step) -> Vec<Result<()>> {
+        let view = self.layouts.view();
+        if !view.is_settled_for(self.env.now(), self.settings.grace) {
+            return vec![Err(Fault::NotReady); rows.len()];
+        }
+        let replicas: Vec<_> = rows.iter().map(|row| self.replicas_if_up(&view, row)).collect();
+        let ready = rows.into_iter().zip(&replicas).filter_map(|(row, replicas)| Some((row, replicas.clone().ok()?)));
+        let ready: Vec<_> = ready.filter(|(_, replicas)| replicas.contains(&self.rpc.me())).collect();
+        let outcome = match step {
+            Step::Spread => self.spread(ready.into_iter().map(|(row, _)| row).collect()).await,
+            Step::Purge => self.purge(&view, ready).await,
+        };
+        replicas.into_iter().map(|replicas| replicas.and(outcome.clone())).collect()
+    }
+
+    fn replicas_if_up(&self, view: &View, row: &RowState) -> Result<Vec<NodeId>> {
+        let mut replicas = view.history.replicas(self.replica().table(row.table)?.rules.partition(&row.key));
+        if Bug::PurgeEarly.is_planted() {
+            replicas.retain(|&node| self.rpc.is_up(node));
+        }
+        if replicas.iter().all(|&node| self.rpc.is_up(node)) { Ok(replicas) } else { Err(Fault::Unreachable) }
+    }
+
+    async fn spread(&self, rows: Vec<RowState>) -> Result<()> {
+        let (mut unchanged, mut entries) = (Vec::new(), Vec::new());
+        for row in rows {
+            let stored = self.replica().get(self.replica().table(row.table)?, &row.key).await?;
+            if let Some(stored) = stored.filter(|stored| stored.digest == row.digest) {
+                entries.push(Entry { table: row.table, key: row.key.clone(), row: stored.row });
+                unchanged.push(row);
+            }
+        }
+        if !Bug::PurgeEarly.is_planted() {
+            self.quorums.write(&entries, Durability::Unanimous).await?;
+        }
+        self.store.commit(0, move |txn| unchanged.iter().try_for_each(|row| purges().push(txn, txn.now(), row))).await
+    }
+
+    async fn purge(&self, view: &View, rows: Vec<(RowState, Vec<NodeId>)>) -> Result<()> {
+        let mut requests = BTreeMap::new();
+        for (row, replicas) in rows {
+            for node in replicas {
+                requests
+                    .entry(node)
+                    .or_insert_with(|| Purge { fence: view.history.fence(), rows: Vec::new() })
+                    .rows
+                    .push(row.clone());
+            }
+        }
+        let calls = requests.iter().map(|(&node, request)| self.layouts.call_fenced(node, request));
+        futures_util::future::join_all(calls).await.into_iter().collect()
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Spread,
+    Purge,
+}

@@ -1,0 +1,124 @@
+//! Decides that a body is no longer needed. This is where data could be lost.
+//!
+//! A reference is released only on one of two proofs, and then only after `release_delay`:
+//!
+//! - A blocking read shows the owner at a higher stamp than the one that held the body. That row
+//!   is then on a quorum, so no later read can return the body.
+//! - The body is older than the grace period, so it can no longer be committed, and *every* replica
+//!   of its owner lacks it, under a settled layout. A quorum would not do: a write that reached only
+//!   the third replica may still take effect.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+
+use super::Core;
+use super::workers::QueueWorker;
+use crate::block::{BlockRefs, BodyId, Owner, ref_audits};
+use crate::crdt::Claim;
+use crate::env::Bug;
+use crate::fault::{Fault, Result};
+use crate::model::body::{Superseded, Unneeded, piece_audits, releases, superseded};
+use crate::model::{BucketId, deleted_buckets, ended_uploads, part_audits};
+use crate::store::Queue;
+use crate::table::{Rigor, Table};
+
+const OWNERS_AT_ONCE: usize = 16;
+
+/// This replica's claim, the body that made it, and what to release if that is an orphan.
+type Suspect = (Option<Claim<Owner>>, BodyId, Unneeded);
+
+fn worker<T>(name: &'static str, queue: fn() -> Queue<T>, delay: Duration) -> QueueWorker<T> {
+    QueueWorker { name, queue, delay, needs_settled_layout: false }
+}
+
+impl Core {
+    pub(super) fn start_release(self: &Arc<Self>) {
+        let (grace, delay) = (self.settings.grace, self.settings.release_delay);
+        // Long enough for a write to have reached its quorum, so that the first look usually settles it.
+        let soon = delay / 10;
+        self.spawn_queue(worker("superseded bodies", superseded, soon), Self::confirm_superseded);
+        self.spawn_queue(worker("release", releases, delay), |core, unneeded| async move {
+            core.model.bodies.release(&unneeded).await
+        });
+
+        let ref_audit = QueueWorker { needs_settled_layout: true, ..worker("reference audit", ref_audits, grace) };
+        self.spawn_batch_queue(ref_audit, |core, references| async move {
+            let mut suspects = Vec::new();
+            for reference in references {
+                let claim = async { Table::<BlockRefs>::new(&core.quorums)?.get_local(&reference.key()).await }.await;
+                suspects.push(claim.map(|claim| (claim, reference.body, Unneeded::Reference(reference))));
+            }
+            core.audit(suspects).await
+        });
+        let piece_audit = QueueWorker { needs_settled_layout: true, ..worker("piece audit", piece_audits, grace) };
+        self.spawn_batch_queue(piece_audit, |core, pieces| async move {
+            let mut suspects = Vec::new();
+            for piece in pieces {
+                let claim = core.model.bodies.pieces.get_local(&piece.key()).await;
+                let owner =
+                    |claim: Option<Claim<crate::model::body::Piece>>| Some(Claim::Held(claim?.held()?.owner.clone()));
+                suspects.push(claim.map(|claim| (owner(claim), piece.body, Unneeded::Piece(piece))));
+            }
+            core.audit(suspects).await
+        });
+
+        let clear_parts = |core: Arc<Self>, upload| async move { core.model.clear_parts_if_ended(&upload).await };
+        self.spawn_queue(worker("ended uploads", ended_uploads, soon), clear_parts);
+        self.spawn_queue(worker("part audit", part_audits, grace), clear_parts);
+        self.spawn_queue(worker("deleted buckets", deleted_buckets, soon), Self::clear_deleted_bucket);
+    }
+
+    async fn confirm_superseded(self: Arc<Self>, Superseded { owner, stamp, body }: Superseded) -> Result<()> {
+        let Some(id) = body.id() else { return Ok(()) };
+        let mut seen = self.model.ownership(&owner, Rigor::Strict).await?;
+        if seen.stamp <= stamp && !Bug::ReleaseOnOneReplicasWord.is_planted() {
+            // What replaced it here has not reached a quorum, or its tombstone is already purged.
+            let can_audit = self.is_settled() && self.env.now() > id.began() + 2 * self.settings.grace;
+            seen = self.model.ownership(&owner, Rigor::Unanimous).await?;
+            if seen.stamp <= stamp && !seen.bodies.contains(&id) && !can_audit {
+                return Err(Fault::NotReady);
+            }
+        }
+        // If the body is still held, whichever replica sees it go will queue it again.
+        if seen.bodies.contains(&id) && !Bug::ReleaseOnOneReplicasWord.is_planted() {
+            return Ok(());
+        }
+        self.queue_release(Unneeded::Body(body)).await
+    }
+
+    async fn queue_release(&self, unneeded: Unneeded) -> Result<()> {
+        self.store.commit(0, move |txn| releases().push(txn, txn.now(), &unneeded)).await
+    }
+
+    async fn audit(&self, suspects: Vec<Result<Suspect>>) -> Vec<Result<()>> {
+        let mut owners: Vec<_> =
+            suspects.iter().flatten().filter_map(|(claim, ..)| claim.as_ref()?.held().cloned()).collect();
+        owners.sort();
+        owners.dedup();
+        let read = |owner: Owner| async move {
+            let seen = self.model.ownership(&owner, Rigor::Unanimous).await;
+            (owner, seen.and_then(|seen| if self.is_settled() { Ok(seen.bodies) } else { Err(Fault::NotReady) }))
+        };
+        let bodies: BTreeMap<_, _> = stream::iter(owners).map(read).buffer_unordered(OWNERS_AT_ONCE).collect().await;
+        let judge = |suspect: Result<Suspect>| async {
+            let (claim, body, unneeded) = suspect?;
+            match claim.as_ref().and_then(Claim::held).and_then(|owner| bodies.get(owner)).cloned().transpose()? {
+                Some(held) if !held.contains(&body) => self.queue_release(unneeded).await,
+                _ => Ok(()),
+            }
+        };
+        futures_util::future::join_all(suspects.into_iter().map(judge)).await
+    }
+
+    /// Sweeps twice, because a write that began before the delete may land as late as half the grace period after it.
+    async fn clear_deleted_bucket(self: Arc<Self>, (bucket, is_last): (BucketId, bool)) -> Result<()> {
+        self.model.clear_deleted_bucket(bucket).await?;
+        let later = self.env.now() + self.settings.grace;
+        self.store
+            .commit(0, move |txn| if is_last { Ok(()) } else { deleted_buckets().push(txn, later, &(bucket, true)) })
+            .await
+    }
+}

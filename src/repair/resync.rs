@@ -1,0 +1,201 @@
+//! Makes the blocks on this node's disk match its references.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use parking_lot::Mutex;
+
+use super::Core;
+use super::jobs::Tracked;
+use super::workers::QueueWorker;
+use crate::block::{BlockHash, BlockRefs, Owner, Reference, ref_audits, trims, unwanted_blocks, wanted_blocks};
+use crate::crdt::Claim;
+use crate::env::Time;
+use crate::fault::{Fault, Result};
+use crate::store::{KeyRange, after, decode};
+use crate::table::Schema;
+
+const FETCHES_AT_ONCE: usize = 8;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(512);
+const MOST_REMEMBERED: usize = 10_000;
+/// Lets many deletes share one trim, and spares a segment that is being filled.
+const TRIM_DELAY: Duration = Duration::from_secs(2);
+const PAGE: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Missing {
+    /// Wanted blocks that no reachable node could supply, with how long to wait for each.
+    blocks: Mutex<BTreeMap<BlockHash, Duration>>,
+    pub fetched: AtomicU64,
+}
+
+impl Missing {
+    pub fn hashes(&self) -> Vec<BlockHash> {
+        self.blocks.lock().keys().copied().collect()
+    }
+
+    /// When to try again: a whole multiple of the wait, so that repeats in the queue become one.
+    fn retry_at(&self, hash: BlockHash, now: Time) -> Time {
+        let mut blocks = self.blocks.lock();
+        let wait = match blocks.len() < MOST_REMEMBERED || blocks.contains_key(&hash) {
+            true => *blocks.entry(hash).and_modify(|wait| *wait = LONGEST_RETRY.min(*wait * 2)).or_insert(FIRST_RETRY),
+            false => LONGEST_RETRY,
+        };
+        let wait = (Time(0) + wait).0;
+        Time((now.0 / wait).saturating_add(1).saturating_mul(wait))
+    }
+}
+
+impl Core {
+    pub(super) fn start_resync(self: &Arc<Self>) {
+        let fetch = QueueWorker {
+            name: "block resync",
+            queue: wanted_blocks,
+            delay: Duration::ZERO,
+            needs_settled_layout: false,
+        };
+        self.spawn_batch_queue(fetch, |core, hashes| {
+            let fetch = move |hash| {
+                let core = core.clone();
+                async move { core.fetch_if_wanted(hash).await.map(drop) }
+            };
+            futures_util::stream::iter(hashes).map(fetch).buffered(FETCHES_AT_ONCE).collect()
+        });
+
+        let remove = QueueWorker {
+            name: "block removal",
+            queue: unwanted_blocks,
+            delay: Duration::ZERO,
+            needs_settled_layout: false,
+        };
+        self.spawn_batch_queue(remove, |core, hashes| async move {
+            let count = hashes.len();
+            vec![core.remove_unwanted(hashes).await.map(drop); count]
+        });
+
+        let trim = QueueWorker { name: "segment trim", queue: trims, delay: TRIM_DELAY, needs_settled_layout: false };
+        self.spawn_batch_queue(trim, |core, segments| async move {
+            let mut outcomes = BTreeMap::new();
+            for &segment in &segments {
+                if let std::collections::btree_map::Entry::Vacant(slot) = outcomes.entry(segment) {
+                    slot.insert(
+                        core.blocks
+                            .local
+                            .trim(segment)
+                            .await
+                            .and_then(|done| done.then_some(()).ok_or(Fault::NotReady)),
+                    );
+                }
+            }
+            segments.iter().map(|segment| outcomes[segment].clone()).collect()
+        });
+
+        self.env.spawn(self.clone().retry_missing_when_peers_change());
+    }
+
+    async fn retry_missing_when_peers_change(self: Arc<Self>) {
+        let mut peers = self.rpc.watch_peers();
+        while peers.changed().await.is_ok() {
+            let hashes = self.missing.hashes();
+            self.missing.blocks.lock().values_mut().for_each(|wait| *wait = FIRST_RETRY);
+            // Each is in the queue already, so a failure here only delays it.
+            drop(
+                self.store
+                    .commit(0, move |txn| hashes.iter().try_for_each(|hash| wanted_blocks().push(txn, txn.now(), hash)))
+                    .await,
+            );
+        }
+    }
+
+    /// Returns whether the block was fetched. One that nobody can supply is queued again.
+    pub(super) async fn fetch_if_wanted(&self, hash: BlockHash) -> Result<bool> {
+        let local = &self.blocks.local;
+        let serves =
+            self.layouts.view().history.replicas(BlockRefs::position(&hash.0).partition()).contains(&self.rpc.me());
+        let wanted = serves && !local.has(hash).await? && !local.owners(hash, 1).await?.is_empty();
+        match if wanted { self.replace_block(hash).await } else { Ok(()) } {
+            Ok(()) => {
+                self.missing.blocks.lock().remove(&hash);
+                Ok(wanted)
+            }
+            Err(Fault::BlockMissing) => {
+                let retry = self.missing.retry_at(hash, self.env.now());
+                self.store.commit(0, move |txn| wanted_blocks().push(txn, retry, &hash)).await.map(|()| false)
+            }
+            Err(fault) => Err(fault),
+        }
+    }
+
+    /// Stores a good copy from any node.
+    pub(super) async fn replace_block(&self, hash: BlockHash) -> Result<()> {
+        let (packed, _) = self.blocks.get(hash, self.settings.block_bytes).await?;
+        self.blocks.local.put(packed, |_| Ok(())).await?;
+        self.missing.fetched.fetch_add(1, Relaxed);
+        self.blocks.local.discard_quarantined(hash).await
+    }
+
+    async fn remove_unwanted(&self, hashes: Vec<BlockHash>) -> Result<u64> {
+        let local = self.blocks.local.clone();
+        self.store
+            .commit(0, move |txn| hashes.iter().map(|&hash| local.remove_if_unwanted(txn, hash).map(u64::from)).sum())
+            .await
+    }
+
+    /// Checks every reference and every block, in case a queue has missed something.
+    pub(super) async fn repair_blocks(&self, job: &Tracked<'_>) -> Result<()> {
+        let refs = self.replica().table(BlockRefs::ID)?;
+        job.expect(refs.count() + self.blocks.local.usage().await?.blocks);
+        let mut start = Some(Vec::new());
+        while let Some(from) = start {
+            let refs = refs.clone();
+            let page = self.store.read(move |kv| {
+                let (mut page, mut next) = (Vec::new(), None);
+                refs.scan(kv, &KeyRange { start: from, end: None }, |visited| {
+                    page.push((
+                        Reference::from_key(visited.key)?,
+                        decode::<Claim<Owner>>(BlockRefs::NAME, visited.row)?,
+                    ));
+                    next = (page.len() >= PAGE).then(|| after(visited.place));
+                    Ok(next.is_none())
+                })?;
+                Ok((page, next))
+            });
+            let (page, next) = page.await?;
+            start = next;
+            job.advance(page.len() as u64, 0);
+            let held: Vec<_> =
+                page.into_iter().filter_map(|(reference, claim)| claim.held().map(|_| reference)).collect();
+            for reference in &held {
+                job.advance(0, self.paced(self.fetch_if_wanted(reference.hash)).await?.into());
+            }
+            // Younger references still have their first audit ahead of them.
+            let (grace, now) = (self.settings.grace, self.env.now());
+            let audit = move |txn: &mut crate::store::Txn| {
+                held.iter()
+                    .filter(|r| r.body.began() + 2 * grace < now)
+                    .try_for_each(|r| ref_audits().push(txn, now - grace, r))
+            };
+            self.store.commit(0, audit).await?;
+        }
+        let mut last = None;
+        loop {
+            let hashes = self.blocks.local.list(last, PAGE).await?;
+            let Some(&end) = hashes.last() else { break };
+            last = Some(end);
+            job.advance(hashes.len() as u64, self.paced(self.remove_unwanted(hashes)).await?);
+        }
+        self.trim_all().await
+    }
+
+    /// Frees bytes that were appended but never indexed, as a crash can leave them.
+    pub(super) async fn trim_all(&self) -> Result<()> {
+        let segments = self.blocks.local.segments().await?;
+        self.store
+            .commit(0, move |txn| segments.iter().try_for_each(|segment| trims().push(txn, txn.now(), segment)))
+            .await
+    }
+}

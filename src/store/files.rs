@@ -1,0 +1,163 @@
+//! The block volume on a real file system.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, IoSlice, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::disk::{Room, SegmentId, Volume};
+use crate::fault::Result;
+
+const OPEN_FILES: usize = 256;
+
+pub struct Files {
+    segments: PathBuf,
+    quarantine: PathBuf,
+    fsync: bool,
+    open: Mutex<BTreeMap<SegmentId, Arc<File>>>,
+}
+
+impl Files {
+    pub fn open(data_dir: &Path, fsync: bool) -> io::Result<Self> {
+        let (segments, quarantine) = (data_dir.join("segments"), data_dir.join("quarantine"));
+        fs::create_dir_all(&segments)?;
+        sync_dir(data_dir)?;
+        Ok(Self { segments, quarantine, fsync, open: Mutex::default() })
+    }
+
+    fn path(&self, segment: SegmentId) -> PathBuf {
+        self.segments.join(format!("{segment:016x}"))
+    }
+
+    fn file(&self, segment: SegmentId) -> io::Result<Arc<File>> {
+        // Held while opening, so that a removed file cannot come back into the map and keep its space.
+        let mut open = self.open.lock();
+        if let Some(file) = open.get(&segment) {
+            return Ok(file.clone());
+        }
+        if open.len() >= OPEN_FILES {
+            // Ids are random, so the neighbour is a random victim.
+            let victim = open.range(segment..).chain(&*open).next().map(|(&victim, _)| victim);
+            victim.and_then(|victim| open.remove(&victim));
+        }
+        let file = Arc::new(File::options().read(true).append(true).open(self.path(segment))?);
+        open.insert(segment, file.clone());
+        Ok(file)
+    }
+}
+
+impl Volume for Files {
+    fn create(&self, segment: SegmentId) -> Result<()> {
+        File::create_new(self.path(segment))?;
+        if self.fsync {
+            sync_dir(&self.segments)?;
+        }
+        Ok(())
+    }
+
+    fn append(&self, segment: SegmentId, pieces: &[Bytes]) -> Result<()> {
+        let file = self.file(segment)?;
+        let mut slices: Vec<_> = pieces.iter().filter(|piece| !piece.is_empty()).map(|p| IoSlice::new(p)).collect();
+        let mut left = &mut slices[..];
+        while !left.is_empty() {
+            match (&*file).write_vectored(left) {
+                Ok(0) => return Err(io::Error::from(ErrorKind::WriteZero).into()),
+                Ok(written) => IoSlice::advance_slices(&mut left, written),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if self.fsync {
+            file.sync_data()?;
+        }
+        Ok(())
+    }
+
+    fn read(&self, segment: SegmentId, offset: u64, length: usize) -> Result<Bytes> {
+        let Some(file) = unless_missing(self.file(segment))? else { return Ok(Bytes::new()) };
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let at = offset.saturating_add(bytes.len() as u64);
+            let read =
+                rustix::io::retry_on_intr(|| rustix::io::pread(&file, rustix::buffer::spare_capacity(&mut bytes), at));
+            if read.map_err(io::Error::from)? == 0 {
+                break;
+            }
+        }
+        bytes.truncate(length);
+        Ok(bytes.into())
+    }
+
+    fn punch(&self, segment: SegmentId, start: u64, end: Option<u64>) -> Result<()> {
+        let Some(file) = unless_missing(self.file(segment))? else { return Ok(()) };
+        match end {
+            Some(end) => punch_hole(&file, start, end.saturating_sub(start))?,
+            None if file.metadata()?.len() > start => file.set_len(start)?,
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn remove(&self, segment: SegmentId) -> Result<()> {
+        unless_missing(fs::remove_file(self.path(segment)))?;
+        self.open.lock().remove(&segment);
+        Ok(())
+    }
+
+    fn list(&self) -> Result<Vec<SegmentId>> {
+        let mut segments = Vec::new();
+        for entry in fs::read_dir(&self.segments)? {
+            segments.extend(entry?.file_name().to_str().and_then(|name| SegmentId::from_str_radix(name, 16).ok()));
+        }
+        Ok(segments)
+    }
+
+    fn quarantine(&self, name: &str, bytes: Option<&[u8]>) -> Result<()> {
+        let path = self.quarantine.join(name);
+        match bytes {
+            Some(bytes) => fs::create_dir_all(&self.quarantine).and_then(|()| fs::write(path, bytes))?,
+            None => drop(unless_missing(fs::remove_file(path))?),
+        }
+        Ok(())
+    }
+
+    fn room(&self) -> Result<Room> {
+        room(&self.segments)
+    }
+}
+
+/// Where holes are not supported, a segment's space comes back once all its blocks have gone.
+#[cfg(target_os = "linux")]
+fn punch_hole(file: &File, offset: u64, length: u64) -> io::Result<()> {
+    use rustix::fs::{FallocateFlags, fallocate};
+    match fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length) {
+        Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+        punched => Ok(punched?),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn punch_hole(_: &File, _: u64, _: u64) -> io::Result<()> {
+    Ok(())
+}
+
+pub(super) fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub(super) fn sync_dir(dir: &Path) -> io::Result<()> {
+    File::open(dir)?.sync_all()
+}
+
+pub(super) fn room(path: &Path) -> Result<Room> {
+    let stats = rustix::fs::statvfs(path).map_err(io::Error::from)?;
+    let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
+    Ok(Room { free_bytes: bytes(stats.f_bavail), total_bytes: bytes(stats.f_blocks) })
+}

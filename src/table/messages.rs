@@ -1,0 +1,156 @@
+//! The requests that a replica serves.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::merge::{Grouping, Page};
+use super::{Branch, Digest, Entry, Position, RowState, Sum, TableId};
+use crate::layout::Fence;
+use crate::rpc::{Method, Request};
+use crate::store::KeyRange;
+
+/// Only catalog rows, which every node keeps, may travel without a fence.
+pub type MaybeFence = Option<Fence>;
+
+/// The reply may cover only the first keys, if their rows are large.
+#[derive(Serialize, Deserialize)]
+pub struct Read {
+    pub fence: MaybeFence,
+    pub table: TableId,
+    /// Each with the digest of the row that the sender already has.
+    pub keys: Vec<(Bytes, Option<Digest>)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Found {
+    Nothing,
+    Same,
+    Row(Bytes),
+}
+
+impl Request for Read {
+    const METHOD: Method = Method::TableRead;
+    type Reply = Vec<Found>;
+
+    fn reply_bytes(&self) -> usize {
+        self.keys.len() * 4096
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cause {
+    Client,
+    ReadRepair,
+    Hint,
+    Sync,
+}
+
+/// Merges rows, all or none.
+#[derive(Serialize, Deserialize)]
+pub struct Write {
+    pub fence: MaybeFence,
+    pub cause: Cause,
+    pub entries: Vec<Entry>,
+    /// Whether to send back the merged rows.
+    pub echo: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Written {
+    pub changed: u64,
+    pub rows: Vec<Bytes>,
+}
+
+impl Request for Write {
+    const METHOD: Method = Method::TableWrite;
+    type Reply = Written;
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Source {
+    /// The listed forms in all partitions that the replica holds in the read version.
+    Index,
+    /// The whole rows at one position.
+    At(Position),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scan {
+    pub fence: Fence,
+    pub table: TableId,
+    pub source: Source,
+    pub range: KeyRange,
+    pub grouping: Option<Grouping>,
+    pub limit: usize,
+}
+
+impl Request for Scan {
+    const METHOD: Method = Method::TableScan;
+    type Reply = Page;
+
+    fn reply_bytes(&self) -> usize {
+        self.limit.saturating_mul(100)
+    }
+}
+
+/// Drops tombstones that have not changed.
+#[derive(Serialize, Deserialize)]
+pub struct Purge {
+    pub fence: Fence,
+    pub rows: Vec<RowState>,
+}
+
+impl Request for Purge {
+    const METHOD: Method = Method::TablePurge;
+    type Reply = ();
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Sums {
+    pub fence: MaybeFence,
+    pub table: TableId,
+    pub branches: Vec<Branch>,
+}
+
+impl Request for Sums {
+    const METHOD: Method = Method::TableTree;
+    type Reply = Vec<Sum>;
+}
+
+/// Lists the rows of ascending branches, from the place `start` on.
+#[derive(Serialize, Deserialize)]
+pub struct Digests {
+    pub fence: MaybeFence,
+    pub table: TableId,
+    pub branches: Vec<Branch>,
+    pub start: Vec<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct DigestPage {
+    /// By place: a row's position, then its key.
+    pub rows: Vec<(Bytes, Digest)>,
+    /// The first place that the page does not cover.
+    pub next: Option<Vec<u8>>,
+}
+
+impl Request for Digests {
+    const METHOD: Method = Method::TableDigests;
+    type Reply = DigestPage;
+
+    fn reply_bytes(&self) -> usize {
+        256 << 10
+    }
+}
+
+/// Asks a node to keep rows for a replica that is down.
+#[derive(Serialize, Deserialize)]
+pub struct KeepHint {
+    pub target: crate::id::NodeId,
+    pub entries: Vec<Entry>,
+}
+
+impl Request for KeepHint {
+    const METHOD: Method = Method::TableHint;
+    type Reply = ();
+}

@@ -1,0 +1,226 @@
+//! This node's copy of every table, served to coordinators behind the layout's fences.
+//!
+//! A write checks its fence inside the commit queue. A read checks it again after reading, so
+//! that it never returns a row which arrived under a newer layout than the sender's.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+
+use super::merge::{Page, PageBuilder};
+use super::messages::*;
+use super::{Branch, Entry, Rows, Rules, Stored, Sum, TableId};
+use crate::fault::{Fault, Result};
+use crate::id::NodeId;
+use crate::layout::{Layouts, Partition, View, partitions};
+use crate::rpc::Rpc;
+use crate::store::{Space, Step, Store, Txn};
+
+const DIGESTS_IN_PAGE: usize = 2048;
+const REPLY_BYTES: usize = 1 << 20;
+
+pub struct Replica {
+    pub store: Store,
+    pub layouts: Arc<Layouts>,
+    pub rpc: Rpc,
+    tables: BTreeMap<TableId, Arc<Rows>>,
+    /// Rows changed since the node started, by `Cause`.
+    changed: [AtomicU64; 4],
+}
+
+impl Replica {
+    pub async fn start(store: Store, layouts: Arc<Layouts>, rpc: Rpc, schemas: Vec<Rules>) -> Result<Arc<Self>> {
+        let open =
+            store.read(|kv| schemas.into_iter().map(|rules| Ok((rules.id, Rows::open(kv, rules)?.into()))).collect());
+        let replica = Arc::new(Self { tables: open.await?, store, layouts, rpc, changed: Default::default() });
+        let router = replica.rpc.router();
+        router.serve(&replica, |this, _, request| this.read(request));
+        router.serve(&replica, |this, _, request| this.write(request));
+        router.serve(&replica, |this, _, request| this.scan(request));
+        router.serve(&replica, |this, _, request| this.purge(request));
+        router.serve(&replica, Self::sums);
+        router.serve(&replica, Self::digests);
+        Ok(replica)
+    }
+
+    pub fn table(&self, id: TableId) -> Result<&Arc<Rows>> {
+        self.tables.get(&id).ok_or_else(|| Fault::TooNew(format!("table {}", id.0)))
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Rows>> {
+        self.tables.values()
+    }
+
+    pub fn rows_changed_by(&self, cause: Cause) -> u64 {
+        self.changed[cause as usize].load(Relaxed)
+    }
+
+    /// This replica's row, with no regard to the layout.
+    pub async fn get(&self, rows: &Rows, key: &[u8]) -> Result<Option<Stored>> {
+        let value = self.store.get(Space::Rows, rows.slot((rows.rules.position)(key), key)).await?;
+        value.map(|value| Stored::parse(value.into())).transpose()
+    }
+
+    pub fn admit(&self, fence: MaybeFence) -> Result<Admitted> {
+        let view = fence.map_or_else(|| Ok(self.layouts.view()), |fence| self.layouts.admit(fence))?;
+        view.history.newest()?;
+        Ok(Admitted { view, fenced: fence.is_some() })
+    }
+
+    /// Merges a row that a coordinator sent.
+    pub fn merge(&self, txn: &mut Txn, admitted: &Admitted, entry: &Entry, cause: Cause) -> Result<bool> {
+        let rows = self.table(entry.table)?;
+        admitted.check(rows, rows.rules.partition(&entry.key))?;
+        // A full disk goes on serving reads, and a read may have to write back.
+        rows.merge(txn, &entry.key, &entry.row, cause != Cause::ReadRepair)
+    }
+
+    async fn read(self: Arc<Self>, Read { fence, table, keys }: Read) -> Result<Vec<Found>> {
+        let (admitted, rows) = (self.admit(fence)?, self.table(table)?);
+        let (mut found, mut bytes) = (Vec::with_capacity(keys.len()), 0);
+        for (key, known) in keys {
+            if bytes >= REPLY_BYTES {
+                break;
+            }
+            admitted.check(rows, rows.rules.partition(&key))?;
+            found.push(match self.get(rows, &key).await? {
+                None => Found::Nothing,
+                Some(stored) if Some(stored.digest) == known => Found::Same,
+                Some(stored) => {
+                    bytes += stored.row.len();
+                    Found::Row(stored.row)
+                }
+            });
+        }
+        self.admit(fence)?;
+        Ok(found)
+    }
+
+    async fn write(self: Arc<Self>, Write { fence, cause, entries, echo }: Write) -> Result<Written> {
+        let (this, bytes) = (self.clone(), entries.iter().map(Entry::len).sum());
+        let merge_all = move |txn: &mut Txn| {
+            let admitted = this.admit(fence)?;
+            let (mut changed, mut rows) = (0, Vec::new());
+            for entry in &entries {
+                changed += u64::from(this.merge(txn, &admitted, entry, cause)?);
+                if echo {
+                    rows.extend(this.table(entry.table)?.get(txn, &entry.key)?.map(|stored| stored.row));
+                }
+            }
+            txn.on_commit(move || _ = this.changed[cause as usize].fetch_add(changed, Relaxed));
+            Ok(Written { changed, rows })
+        };
+        self.store.commit(bytes, merge_all).await
+    }
+
+    async fn purge(self: Arc<Self>, Purge { fence, rows }: Purge) -> Result<()> {
+        let this = self.clone();
+        let purge_all = move |txn: &mut Txn| {
+            this.admit(Some(fence))?;
+            rows.iter().try_for_each(|row| this.table(row.table)?.remove(txn, &row.key, row.digest).map(drop))
+        };
+        self.store.commit(0, purge_all).await
+    }
+
+    async fn scan(self: Arc<Self>, Scan { fence, table, source, range, grouping, limit }: Scan) -> Result<Page> {
+        let (admitted, rows) = (self.admit(Some(fence))?, self.table(table)?.clone());
+        let mut page = PageBuilder::new(limit, grouping);
+        let page = match source {
+            Source::At(position) => {
+                admitted.check(&rows, position.partition())?;
+                self.store.read(move |kv| {
+                    let places = range.under(&position.0);
+                    rows.scan(kv, &places, |row| Ok(!matches!(page.add(row.key, row.row, false), Step::Stop)))?;
+                    Ok(page.finish())
+                })
+            }
+            Source::Index => {
+                let version = admitted.view.history.read_version()?;
+                let held: Vec<bool> = partitions().map(|p| version.replicas(p).contains(&self.rpc.me())).collect();
+                partitions().filter(|&p| held[usize::from(p)]).try_for_each(|p| admitted.check(&rows, p))?;
+                self.store.read(move |kv| {
+                    kv.scan(Space::Index, &range.under(&[table.0]), &mut |slot, value| match (slot, value) {
+                        ([_, key @ ..], [partition, live, listed @ ..]) => {
+                            let step = if held[usize::from(*partition)] {
+                                page.add(key, listed, *live == 1)
+                            } else {
+                                page.pass(key)
+                            };
+                            Ok(if let Step::Seek(key) = step {
+                                Step::Seek([&[table.0], &key[..]].concat())
+                            } else {
+                                step
+                            })
+                        }
+                        _ => Err(Fault::Corrupt("an index entry is too short".into())),
+                    })?;
+                    Ok(page.finish())
+                })
+            }
+        };
+        let page = page.await?;
+        self.admit(Some(fence))?;
+        Ok(page)
+    }
+
+    /// Leftover rows are about to be dropped, so only this node may compare against them.
+    fn admit_comparison(
+        &self,
+        from: NodeId,
+        fence: MaybeFence,
+        table: TableId,
+        branches: &[Branch],
+    ) -> Result<Arc<Rows>> {
+        let (admitted, rows) = (self.admit(fence)?, self.table(table)?);
+        if from != self.rpc.me() {
+            branches.iter().try_for_each(|branch| admitted.check(rows, branch.partition()))?;
+        }
+        Ok(rows.clone())
+    }
+
+    async fn sums(self: Arc<Self>, from: NodeId, Sums { fence, table, branches }: Sums) -> Result<Vec<Sum>> {
+        let rows = self.admit_comparison(from, fence, table, &branches)?;
+        self.store.read(move |kv| branches.into_iter().map(|branch| rows.sum(kv, branch)).collect()).await
+    }
+
+    async fn digests(self: Arc<Self>, from: NodeId, request: Digests) -> Result<DigestPage> {
+        let Digests { fence, table, branches, start } = request;
+        let rows = self.admit_comparison(from, fence, table, &branches)?;
+        let list = self.store.read(move |kv| {
+            let mut page = DigestPage { rows: Vec::new(), next: None };
+            for branch in branches {
+                rows.scan(kv, &branch.places().starting_at(start.clone()), |row| {
+                    if page.rows.len() < DIGESTS_IN_PAGE {
+                        page.rows.push((Bytes::copy_from_slice(row.place), row.digest));
+                    } else {
+                        page.next = Some(row.place.to_vec());
+                    }
+                    Ok(page.next.is_none())
+                })?;
+                if page.next.is_some() {
+                    break;
+                }
+            }
+            Ok(page)
+        });
+        list.await
+    }
+}
+
+/// A request that got past the fence.
+pub struct Admitted {
+    view: Arc<View>,
+    fenced: bool,
+}
+
+impl Admitted {
+    pub(super) fn check(&self, rows: &Rows, partition: Partition) -> Result<()> {
+        match (rows.rules.catalog, self.fenced) {
+            (true, _) => Ok(()),
+            (false, true) => self.view.require_serves(partition),
+            (false, false) => Err(Fault::Refused(format!("a request for {} has no fence", rows.rules.name))),
+        }
+    }
+}
