@@ -3,6 +3,8 @@
 //! Each module uses only those declared after it. ARCHITECTURE.md is the guide.
 #![allow(dead_code, unused_imports)]
 
+mod api;
+
 mod repair;
 
 mod model;

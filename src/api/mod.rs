@@ -1,0 +1,5 @@
+//! Everything that speaks HTTP. A handler parses, authorises, calls the model and renders.
+
+pub mod s3;
+
+pub mod server;

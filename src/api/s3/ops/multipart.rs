@@ -1,0 +1,132 @@
+//! Starting, finishing and inspecting a multipart upload.
+
+use axum::response::Response;
+use http::StatusCode;
+use http::header::HOST;
+
+use super::list::page_size;
+use super::write_owner;
+use crate::api::s3::call::Call;
+use crate::api::s3::error::{Code, Result, invalid_argument};
+use crate::api::s3::payload::Unread;
+use crate::api::s3::xml::{Element, Xml};
+use crate::api::s3::{checksums, headers, keep_alive};
+use crate::model::{Bucket, ETag, Expected, MAX_PARTS, OpenUpload, PartChoice, Upload, UploadId};
+
+pub fn part_number(call: &Call<'_>) -> Result<u16> {
+    let text = call.query.get("partNumber").unwrap_or_default();
+    let number = text.parse().ok().filter(|number| (1..=MAX_PARTS).contains(number));
+    number.ok_or_else(|| invalid_argument("partNumber", text, &format!("must be an integer from 1 to {MAX_PARTS}")))
+}
+
+fn upload_id(call: &Call<'_>) -> Result<UploadId> {
+    let text = call.query.get("uploadId").unwrap_or_default();
+    text.parse().map_err(|_| Code::NoSuchUpload.with("UploadId", text))
+}
+
+pub async fn open_upload(call: &Call<'_>, bucket: &Bucket) -> Result<OpenUpload> {
+    Ok(call.model.open_upload(bucket, &call.target.key, upload_id(call)?).await?)
+}
+
+pub async fn create(call: &Call<'_>) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    let stored = headers::to_store(&call.headers)?;
+    let checksum =
+        match (checksums::named_by(&call.headers, checksums::ALGORITHM)?, checksums::named_type(&call.headers)?) {
+            (None, Some(_)) => return Err(Code::InvalidRequest.because("A checksum type needs a checksum algorithm.")),
+            (algorithm, kind) => algorithm.map(|algorithm| (algorithm, kind.unwrap_or(algorithm.default_type()))),
+        };
+    let initiator = call.caller.as_ref().map_or("", |caller| &caller.id);
+    let id = call.model.create_upload(&bucket, &call.target.key, initiator, stored, checksum).await?;
+
+    let mut xml = Xml::new("InitiateMultipartUploadResult");
+    xml.text("Bucket", &bucket.name).text("Key", &call.target.key).value("UploadId", id);
+    let mut response = xml.into_response();
+    if let Some((algorithm, kind)) = checksum {
+        headers::set(response.headers_mut(), checksums::ALGORITHM, algorithm.name());
+        headers::set(response.headers_mut(), checksums::TYPE, kind.name());
+    }
+    Ok(response)
+}
+
+pub async fn complete(call: &Call<'_>, body: Unread) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    let id = upload_id(call)?;
+    let expected = Expected {
+        size: headers::parsed(&call.headers, "x-amz-mp-object-size", |digits| digits.parse().ok())?,
+        checksum: checksums::from_headers(&call.headers)?,
+        checksum_type: checksums::named_type(&call.headers)?,
+    };
+    let choices = parse_choices(&body.document(call).await?)?;
+
+    let (model, key, location) = (call.model.clone(), call.target.key.to_string(), location(call));
+    keep_alive::respond(call.id, async move {
+        let object = model.complete_upload(&bucket, &key, id, &choices, &expected).await?;
+        let mut xml = Xml::new("CompleteMultipartUploadResult");
+        xml.text("Location", &location).text("Bucket", &bucket.name).text("Key", &key).value("ETag", object.etag);
+        checksums::to_object_xml(object.checksum.as_ref(), &mut xml);
+        Ok(xml)
+    })
+    .await
+}
+
+fn parse_choices(document: &[u8]) -> Result<Vec<PartChoice>> {
+    let parts = Element::parse(document, "CompleteMultipartUpload")?.children;
+    if !(1..=MAX_PARTS.into()).contains(&parts.len()) {
+        return Err(Code::MalformedXML.because(format!("An upload must be completed with 1 to {MAX_PARTS} parts.")));
+    }
+    let parse = |part: &Element| {
+        if part.name != "Part" {
+            return Err(part.unexpected());
+        }
+        let number: u64 = part.required("PartNumber")?.value()?;
+        let invalid = || Code::InvalidPart.with("PartNumber", number);
+        let etag = ETag::parse(&part.required("ETag")?.text).ok_or_else(invalid)?;
+        Ok(PartChoice { number: number.try_into().map_err(|_| invalid())?, etag, checksum: checksums::from_xml(part)? })
+    };
+    parts.iter().map(parse).collect()
+}
+
+/// The object's URL, as this client reaches it.
+fn location(call: &Call<'_>) -> String {
+    let secure = call.headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
+    let host = call.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+    format!("{}://{host}{}", if secure { "https" } else { "http" }, call.path)
+}
+
+pub async fn abort(call: &Call<'_>) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    call.model.abort_upload(&open_upload(call, &bucket).await?).await?;
+    Ok(headers::empty(StatusCode::NO_CONTENT))
+}
+
+pub async fn list_parts(call: &Call<'_>) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    let after = call.query.number::<u32>("part-number-marker")?.unwrap_or(0);
+    let limit = page_size(call, "max-parts").await?;
+    let upload = open_upload(call, &bucket).await?;
+    let (parts, truncated) = call.model.list_parts(&upload, after.try_into().unwrap_or(MAX_PARTS), limit).await?;
+
+    let mut xml = Xml::new("ListPartsResult");
+    xml.text("Bucket", &bucket.name).text("Key", &call.target.key).value("UploadId", upload_id(call)?);
+    write_upload_details(call, &upload.upload, &mut xml);
+    xml.value("PartNumberMarker", after).value("NextPartNumberMarker", parts.last().map_or(0, |last| last.number));
+    xml.value("MaxParts", limit).value("IsTruncated", truncated && !parts.is_empty());
+    for part in &parts {
+        xml.element("Part", |xml| {
+            xml.value("PartNumber", part.number).value("LastModified", part.modified);
+            xml.value("ETag", part.etag).value("Size", part.size);
+            checksums::to_part_xml(part.checksum.as_ref(), xml);
+        });
+    }
+    Ok(xml.into_response())
+}
+
+pub fn write_upload_details(call: &Call<'_>, upload: &Upload, xml: &mut Xml) {
+    xml.element("Initiator", |xml| _ = xml.text("ID", &upload.initiator).text("DisplayName", &upload.initiator));
+    write_owner(call, xml);
+    xml.text("StorageClass", "STANDARD");
+    if let Some((algorithm, kind)) = upload.checksum {
+        xml.text("ChecksumAlgorithm", algorithm.name()).text("ChecksumType", kind.name());
+    }
+}

@@ -1,0 +1,182 @@
+//! Which operation a request asks for.
+//!
+//! Routing fails closed: a request that changes anything may carry only the parameters of its operation, so that a
+//! subresource we have never heard of cannot overwrite or delete the resource itself.
+
+use http::Method;
+
+use super::error::{Code, Result, S3Error, not_implemented};
+use super::query::Query;
+use super::target::Target;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    ListBuckets,
+    CreateBucket,
+    DeleteBucket,
+    HeadBucket,
+    GetBucketLocation,
+    GetBucketTagging,
+    GetBucketVersioning,
+    ListObjects,
+    ListObjectsV2,
+    ListMultipartUploads,
+    DeleteObjects,
+    GetObject,
+    HeadObject,
+    GetObjectTagging,
+    PutObject,
+    CopyObject,
+    DeleteObject,
+    CreateMultipartUpload,
+    UploadPart,
+    UploadPartCopy,
+    CompleteMultipartUpload,
+    AbortMultipartUpload,
+    ListParts,
+}
+
+/// Every parameter that selects an operation in S3, whether or not we have it.
+#[rustfmt::skip]
+const SUBRESOURCES: &[&str] = &[
+    "abac", "accelerate", "acl", "analytics", "annotation", "attributes", "cors", "delete", "encryption",
+    "intelligent-tiering", "inventory", "legal-hold", "lifecycle", "location", "logging", "metadataConfiguration",
+    "metadataInventoryTable", "metadataJournalTable", "metadataTable", "metrics", "notification", "object-lock",
+    "ownershipControls", "policy", "policyStatus", "publicAccessBlock", "renameObject", "replication", "requestPayment",
+    "restore", "retention", "select", "session", "tagging", "torrent", "uploadId", "uploads", "versioning", "versions",
+    "website",
+];
+
+#[rustfmt::skip]
+const LISTING_PARAMETERS: &[&str] = &[
+    "continuation-token", "delimiter", "encoding-type", "fetch-owner", "list-type", "marker", "max-keys", "prefix",
+    "start-after",
+];
+
+/// `copies` tells whether the request has an `x-amz-copy-source`.
+pub fn route(method: &Method, target: &Target<'_>, query: &Query<'_>, copies: bool) -> Result<Operation> {
+    use Operation::*;
+
+    let mut subresources = query.iter().map(|(name, _)| name).filter(|name| SUBRESOURCES.contains(name));
+    let subresource = subresources.next().unwrap_or_default();
+    if let Some(other) = subresources.find(|other| *other != subresource) {
+        return Err(Code::InvalidArgument.because(format!("The parameters {subresource} and {other} conflict.")));
+    }
+    let operation = match (method.as_str(), subresource) {
+        ("GET", "") if target.bucket.is_empty() => ListBuckets,
+        _ if target.bucket.is_empty() => return Err(Code::MethodNotAllowed.with("Method", method)),
+        request if target.key.is_empty() => match request {
+            ("PUT", "") => CreateBucket,
+            ("DELETE", "") => DeleteBucket,
+            ("HEAD", "") => HeadBucket,
+            ("GET", "") if query.get("list-type") == Some("2") => ListObjectsV2,
+            ("GET", "") => ListObjects,
+            ("GET", "location") => GetBucketLocation,
+            ("GET", "tagging") => GetBucketTagging,
+            ("GET", "versioning") => GetBucketVersioning,
+            ("GET", "uploads") => ListMultipartUploads,
+            ("POST", "delete") => DeleteObjects,
+            ("POST", "") => return Err(not_implemented("Uploading with a POST form")),
+            _ => return Err(unknown(method, subresource)),
+        },
+        ("GET", "") => GetObject,
+        ("HEAD", "") => HeadObject,
+        ("GET", "tagging") => GetObjectTagging,
+        ("PUT", "") if copies => CopyObject,
+        ("PUT", "") => PutObject,
+        ("DELETE", "") => DeleteObject,
+        ("POST", "uploads") => CreateMultipartUpload,
+        ("PUT", "uploadId") if copies => UploadPartCopy,
+        ("PUT", "uploadId") => UploadPart,
+        ("POST", "uploadId") => CompleteMultipartUpload,
+        ("DELETE", "uploadId") => AbortMultipartUpload,
+        ("GET", "uploadId") => ListParts,
+        _ => return Err(unknown(method, subresource)),
+    };
+    match query.iter().find(|&(name, value)| name != subresource && !operation.takes(name, value)) {
+        Some(("partNumber", _)) => Err(Code::InvalidArgument.because("A partNumber needs an uploadId and a key.")),
+        Some((name, _)) => Err(not_implemented(format!("The parameter {name} of {operation:?}"))),
+        None => Ok(operation),
+    }
+}
+
+fn unknown(method: &Method, subresource: &str) -> S3Error {
+    match (method.as_str(), subresource) {
+        ("OPTIONS", _) => not_implemented("CORS"),
+        ("GET" | "HEAD" | "PUT" | "POST" | "DELETE", name) if !name.is_empty() => {
+            not_implemented(format!("{method} ?{name}"))
+        }
+        _ => Code::MethodNotAllowed.with("Method", method),
+    }
+}
+
+impl Operation {
+    pub fn is_read(self) -> bool {
+        use Operation::*;
+        match self {
+            ListBuckets | HeadBucket | GetBucketLocation | GetBucketTagging | GetBucketVersioning | ListObjects
+            | ListObjectsV2 | ListMultipartUploads | GetObject | HeadObject | GetObjectTagging | ListParts => true,
+            CreateBucket
+            | DeleteBucket
+            | DeleteObjects
+            | PutObject
+            | CopyObject
+            | DeleteObject
+            | CreateMultipartUpload
+            | UploadPart
+            | UploadPartCopy
+            | CompleteMultipartUpload
+            | AbortMultipartUpload => false,
+        }
+    }
+
+    fn takes(self, name: &str, value: &str) -> bool {
+        use Operation::*;
+        match (self, name) {
+            // Signatures, headers moved into the query, and what S3 leaves to clients for their logs.
+            _ if name.starts_with("x-") || name.starts_with("X-") => true,
+            (UploadPart | UploadPartCopy, "partNumber") | (DeleteObject, "versionId") => true,
+            // A bare name on a bucket looks like a subresource, and a listing would be the wrong answer to it.
+            (ListObjects | ListObjectsV2, _) => !value.is_empty() || LISTING_PARAMETERS.contains(&name),
+            // Reads ignore the rest, such as what a web page adds to get past a cache.
+            _ => self.is_read(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn routed(method: &str, uri: &str) -> std::result::Result<Operation, Code> {
+        let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
+        let (target, query) = (Target::parse("", path, None).unwrap(), Query::parse(query).unwrap());
+        route(&method.parse().unwrap(), &target, &query, false).map_err(|error| error.code())
+    }
+
+    #[test]
+    fn no_subresource_falls_through_to_a_write_or_a_delete() {
+        for name in SUBRESOURCES.iter().chain(&["invented", "invented=1", "ACL", "partNumber=1"]) {
+            for (method, path) in [("PUT", "/b"), ("PUT", "/b/k"), ("DELETE", "/b"), ("DELETE", "/b/k")] {
+                let routed = routed(method, &format!("{path}?{name}"));
+                assert!(routed.is_err() || (*name == "uploadId" && path == "/b/k"), "{method} {path}?{name}");
+            }
+        }
+    }
+
+    #[test]
+    fn harmless_parameters_are_ignored() {
+        assert_eq!(routed("PUT", "/b/k?x-id=PutObject&X-Amz-Expires=1"), Ok(Operation::PutObject));
+        assert_eq!(routed("GET", "/b/k?1234"), Ok(Operation::GetObject));
+        assert_eq!(routed("GET", "/b/?prefix=&list-type=2&metadata=true"), Ok(Operation::ListObjectsV2));
+    }
+
+    #[test]
+    fn what_we_lack_differs_from_what_s3_lacks() {
+        assert_eq!(routed("GET", "/b?versions"), Err(Code::NotImplemented));
+        assert_eq!(routed("GET", "/b?invented"), Err(Code::NotImplemented));
+        assert_eq!(routed("PATCH", "/b/k"), Err(Code::MethodNotAllowed));
+        assert_eq!(routed("DELETE", "/"), Err(Code::MethodNotAllowed));
+        assert_eq!(routed("DELETE", "/b/k?uploadId=1&tagging"), Err(Code::InvalidArgument));
+    }
+}
