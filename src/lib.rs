@@ -3,6 +3,12 @@
 //! Each module uses only those declared after it. ARCHITECTURE.md is the guide.
 #![allow(dead_code, unused_imports)]
 
+pub use cli::main;
+
+mod cli;
+
+mod node;
+
 mod api;
 
 mod repair;

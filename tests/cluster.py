@@ -206,9 +206,9 @@ class Node:
 
         def answer() -> str:
             assert self.running, f"{self} did not start:\n{self.log()}"
-            return self.cli("node", "id", "-q", check=False, env=env).stdout
+            return self.cli("--json", "status", check=False, env=env).stdout
 
-        self.id = wait_until(answer, f"{self} to start", timeout=60).partition("@")[0].strip()
+        self.id = json.loads(wait_until(answer, f"{self} to start", timeout=60))["node"]
 
     def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
         """Asks the node to stop, and demands that it does so cleanly."""

@@ -1,5 +1,7 @@
 //! Everything that speaks HTTP. A handler parses, authorises, calls the model and renders.
 
+pub mod admin;
+
 pub mod s3;
 
 pub mod server;

@@ -29,7 +29,7 @@ use crate::store::{Store, Volume};
 use crate::table::{QuorumSettings, Quorums, Replica, Rules};
 pub use change::{ChangeError, SkipRisk};
 pub use jobs::{Job, Progress, StartJob};
-pub use report::{GetReport, MissingBlock, Report};
+pub use report::{GetReport, MissingBlock, Repaired, Report};
 pub use settings::Settings;
 pub use workers::WorkerStatus;
 

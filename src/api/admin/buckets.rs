@@ -1,0 +1,122 @@
+//! Operations on buckets and their grants.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Admin, Error, Operation, Result, Timestamp};
+use crate::model::{self, AccessKey, Bucket, BucketId, Rights};
+
+#[derive(Serialize, Deserialize)]
+pub struct BucketInfo {
+    pub id: BucketId,
+    pub name: String,
+    pub created: Timestamp,
+    pub keys: Vec<KeyGrant>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct KeyGrant {
+    pub id: String,
+    pub name: String,
+    #[serde(flatten)]
+    pub rights: Rights,
+}
+
+impl BucketInfo {
+    fn new(bucket: &Bucket, keys: &[AccessKey]) -> Self {
+        let granted = keys.iter().filter(|key| bucket.rights(key).any());
+        let grants =
+            granted.map(|key| KeyGrant { id: key.id.clone(), name: key.name.clone(), rights: bucket.rights(key) });
+        Self { id: bucket.id, name: bucket.name.clone(), created: bucket.created.into(), keys: grants.collect() }
+    }
+}
+
+impl Admin {
+    async fn find_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+        self.catalog().fresh_bucket(name).await.map_err(|error| match error {
+            model::Error::NoSuchBucket => {
+                Error::NotFound(format!("no bucket is called {name:?}; `carport bucket list` shows them"))
+            }
+            other => other.into(),
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ListBuckets;
+
+impl Operation for ListBuckets {
+    const NAME: &'static str = "ListBuckets";
+    type Reply = Vec<BucketInfo>;
+
+    async fn run(self, admin: &Admin) -> Result<Self::Reply> {
+        let keys = admin.catalog().keys().await?;
+        Ok(admin.catalog().buckets().await?.iter().map(|bucket| BucketInfo::new(bucket, &keys)).collect())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GetBucket {
+    pub name: String,
+}
+
+impl Operation for GetBucket {
+    const NAME: &'static str = "GetBucket";
+    type Reply = BucketInfo;
+
+    async fn run(self, admin: &Admin) -> Result<BucketInfo> {
+        let bucket = admin.find_bucket(&self.name).await?;
+        Ok(BucketInfo::new(&bucket, &admin.catalog().keys().await?))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct CreateBucket {
+    pub name: String,
+}
+
+impl Operation for CreateBucket {
+    const NAME: &'static str = "CreateBucket";
+    type Reply = BucketInfo;
+
+    async fn run(self, admin: &Admin) -> Result<BucketInfo> {
+        Ok(BucketInfo::new(&admin.catalog().create_bucket(&self.name, None).await?, &[]))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct DeleteBucket {
+    pub name: String,
+}
+
+impl Operation for DeleteBucket {
+    const NAME: &'static str = "DeleteBucket";
+    type Reply = BucketInfo;
+
+    async fn run(self, admin: &Admin) -> Result<BucketInfo> {
+        let bucket = admin.find_bucket(&self.name).await?;
+        admin.core.model.delete_bucket(&bucket).await?;
+        Ok(BucketInfo::new(&bucket, &[]))
+    }
+}
+
+/// Allows or denies each right that is set in `rights`, and leaves the others as they are.
+#[derive(Serialize, Deserialize)]
+pub struct ChangeGrant {
+    pub bucket: String,
+    pub key: String,
+    pub allow: bool,
+    pub rights: Rights,
+}
+
+impl Operation for ChangeGrant {
+    const NAME: &'static str = "ChangeGrant";
+    type Reply = BucketInfo;
+
+    async fn run(self, admin: &Admin) -> Result<BucketInfo> {
+        let (bucket, key) = (admin.find_bucket(&self.bucket).await?, admin.find_key(&self.key).await?);
+        admin.catalog().set_rights(bucket.id, &key, self.rights, self.allow).await?;
+        GetBucket { name: self.bucket }.run(admin).await
+    }
+}

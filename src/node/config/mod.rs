@@ -1,0 +1,272 @@
+//! A node's configuration: defaults, then the config file, then the environment.
+
+mod file;
+mod source;
+#[cfg(test)]
+mod tests;
+mod tuning;
+mod value;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use toml::Value;
+
+use crate::api::admin::{Credentials, Host};
+use crate::api::s3::S3Config;
+use crate::repair::Settings;
+use crate::rpc::{MeshConfig, PeerAddr};
+use crate::store::DiskConfig;
+use source::Source;
+pub use source::Variables;
+use value::Parsed;
+pub use value::parse_size;
+
+const SYSTEM_FILE: &str = "/etc/garage.toml";
+/// Without a config file, nothing is reachable from other machines.
+const DEFAULT_S3: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3900);
+const DEFAULT_RPC: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3901);
+const DEFAULT_DIR: &str = "carport-data";
+/// In `metadata_dir`, for a node that made its own secret.
+const KEPT_SECRET: &str = "rpc_secret";
+const DEFAULT_METADATA_MEMORY: u64 = 64 << 20;
+
+/// Has no `Debug`, since it holds secrets.
+pub struct Config {
+    pub file: Option<PathBuf>,
+    pub disks: DiskConfig,
+    pub rpc: RpcConfig,
+    /// `None` serves no S3.
+    pub s3_bind: Option<SocketAddr>,
+    pub s3: S3Config,
+    pub settings: Settings,
+    /// Whether the node gives itself a layout and a first key.
+    pub single_node: bool,
+    pub first_access: FirstAccess,
+    /// For the server to log.
+    pub notices: Vec<String>,
+    secret: Option<[u8; 32]>,
+}
+
+pub struct RpcConfig {
+    pub bind: SocketAddr,
+    pub public: Option<String>,
+    pub bootstrap: Vec<PeerAddr>,
+    pub call_timeout: Duration,
+    pub silence_timeout: Duration,
+}
+
+#[derive(Default, PartialEq, Eq)]
+pub struct FirstAccess {
+    pub key: Option<Credentials>,
+    pub bucket: Option<String>,
+}
+
+/// The environment variables that concern us.
+pub fn variables() -> Result<Variables> {
+    let all = std::env::vars_os().map(|(name, value)| (name.to_string_lossy().into_owned(), value));
+    all.filter(|(name, _)| source::PREFIXES.iter().any(|prefix| name.starts_with(prefix)))
+        .map(|(name, value)| match value.into_string() {
+            Ok(value) => Ok((name, value)),
+            Err(_) => bail!("the environment variable {name} is not UTF-8 text"),
+        })
+        .collect()
+}
+
+pub fn find_file(given: Option<PathBuf>, variables: &Variables) -> Option<PathBuf> {
+    let named = |name| variables.get(name).filter(|path| !path.is_empty()).map(PathBuf::from);
+    // If it exists and cannot be read, that is an error, and no reason to start a different node.
+    let system = || Some(PathBuf::from(SYSTEM_FILE)).filter(|path| path.symlink_metadata().is_ok());
+    given.or_else(|| named("CARPORT_CONFIG_FILE")).or_else(|| named("GARAGE_CONFIG_FILE")).or_else(system)
+}
+
+pub fn parse_secret(text: &str) -> Parsed<[u8; 32]> {
+    let mut secret = [0; 32];
+    hex::decode_to_slice(text.trim(), &mut secret)
+        .map_err(|_| "must be 64 hexadecimal digits, the same on every node; `openssl rand -hex 32` makes them")?;
+    Ok(secret)
+}
+
+impl Config {
+    pub fn load(file: Option<&Path>, variables: Variables) -> Result<Self> {
+        let source = &mut Source::open(file, variables)?;
+        let config = Self::read(source, file);
+        Ok(Self { notices: source.finish()?, ..config })
+    }
+
+    /// Takes the default for whatever is wrong, and leaves the complaint with `source`.
+    fn read(source: &mut Source, file: Option<&Path>) -> Self {
+        let is_default = file.is_none();
+        let may_be_public = may_secrets_be_public(source);
+        let s3_bind = source.get("s3_api.api_bind_addr", value::bind_address);
+        let mut config = Self {
+            file: file.map(Into::into),
+            disks: disks(source, is_default),
+            rpc: rpc(source),
+            s3_bind: s3_bind.or(is_default.then_some(DEFAULT_S3)),
+            s3: tuning::s3(source),
+            settings: tuning::settings(source, if is_default { 1 } else { Settings::default().replication }),
+            single_node: false,
+            first_access: first_access(source, may_be_public),
+            notices: Vec::new(),
+            secret: source.secret(("rpc_secret", "rpc_secret_file"), may_be_public, |value| {
+                parse_secret(value.as_str().unwrap_or_default())
+            }),
+        };
+        config.single_node = is_default && config.may_stand_alone();
+        tuning::accept_unused(source);
+
+        let has_secret = source.is_set("rpc_secret") || source.is_set("rpc_secret_file");
+        // `try_exists` fails in a folder that this user may not read, and `rpc_secret` then says so.
+        if !has_secret && !config.single_node && matches!(config.kept_secret().try_exists(), Ok(false)) {
+            let remedy = "give every node the same 64 digits from `openssl rand -hex 32`, here or by `rpc_secret_file`";
+            source.refuse("rpc_secret", &format!("is missing; {remedy}"));
+        }
+        if config.s3_bind.is_none() {
+            source.notice("s3_api.api_bind_addr", "is not set, so this node serves no S3 requests");
+        }
+        if config.s3_bind == Some(config.rpc.bind) {
+            source.refuse("s3_api.api_bind_addr", "is the same as `rpc_bind_addr`; give each a port of its own");
+        }
+        config
+    }
+
+    /// For a command that has no config file, and wants only `CARPORT_DEFAULT_*`.
+    pub fn load_first_access(variables: Variables) -> Result<FirstAccess> {
+        let source = &mut Source::open(None, variables)?;
+        let may_be_public = may_secrets_be_public(source);
+        let access = first_access(source, may_be_public);
+        source.finish().map(|_| access)
+    }
+
+    pub fn may_stand_alone(&self) -> bool {
+        self.settings.replication == 1 && self.rpc.bootstrap.is_empty()
+    }
+
+    pub fn kept_secret(&self) -> PathBuf {
+        self.disks.metadata_dir.join(KEPT_SECRET)
+    }
+
+    /// The configured secret, or else the one that the node made for itself.
+    pub fn rpc_secret(&self) -> Result<Option<[u8; 32]>> {
+        let kept = self.kept_secret();
+        if self.secret.is_some() || matches!(kept.try_exists(), Ok(false)) {
+            return Ok(self.secret);
+        }
+        let text = file::read_text(&kept).map_err(|error| anyhow!("cannot read {}: {error}", kept.display()))?;
+        parse_secret(&text).map(Some).map_err(|why| anyhow!("{} {why}", kept.display()))
+    }
+
+    /// Where a client on this machine finds S3.
+    pub fn endpoint(&self) -> Option<String> {
+        self.s3_bind.map(|bind| format!("http://{}", from_this_machine(bind)))
+    }
+}
+
+impl RpcConfig {
+    pub fn local_addr(&self) -> SocketAddr {
+        from_this_machine(self.bind)
+    }
+
+    /// The best guess at where other nodes find this one.
+    pub fn public_addr(&self) -> String {
+        match &self.public {
+            Some(public) => public.clone(),
+            None if self.bind.ip().is_unspecified() => format!("{}:{}", Host::this().name, self.bind.port()),
+            None => self.bind.to_string(),
+        }
+    }
+}
+
+fn from_this_machine(mut bind: SocketAddr) -> SocketAddr {
+    // Containers often lack `::1`, and on Linux `[::]` takes IPv4 too unless the operator turned that off.
+    let is_v6_only = || std::fs::read("/proc/sys/net/ipv6/bindv6only").is_ok_and(|text| text.starts_with(b"1"));
+    if bind.ip().is_unspecified() {
+        bind.set_ip(if bind.is_ipv6() && is_v6_only() {
+            Ipv6Addr::LOCALHOST.into()
+        } else {
+            Ipv4Addr::LOCALHOST.into()
+        });
+    }
+    bind
+}
+
+fn may_secrets_be_public(source: &mut Source) -> bool {
+    source.get("allow_world_readable_secrets", value::switch).unwrap_or(false)
+}
+
+fn disks(source: &mut Source, is_default: bool) -> DiskConfig {
+    let mut dir = |key, name: &str, parse: fn(&Value) -> Parsed<String>| {
+        if !is_default && !source.is_set(key) {
+            source.refuse(key, &format!("is missing; add a line such as {key} = \"/var/lib/carport/{name}\""));
+        }
+        source.path(key, parse).unwrap_or_else(|| Path::new(DEFAULT_DIR).join(name))
+    };
+    DiskConfig {
+        metadata_dir: dir("metadata_dir", "meta", value::text),
+        data_dir: dir("data_dir", "data", data_dir),
+        metadata_fsync: source.get("metadata_fsync", value::switch).unwrap_or(true),
+        data_fsync: source.get("data_fsync", value::switch).unwrap_or(true),
+        memory_bytes: source.get("metadata_memory", value::size(16 << 20..=1 << 40)).unwrap_or(DEFAULT_METADATA_MEMORY)
+            as usize,
+    }
+}
+
+/// A path, or Garage's list with one entry. Its `capacity` only shares data out among several.
+fn data_dir(value: &Value) -> Parsed<String> {
+    let shape = r#"must be a path in quotes, or [{ path = "...", capacity = "..." }]"#;
+    match value.as_array().map(Vec::as_slice) {
+        None => value::text(value).map_err(|_| shape.into()),
+        Some([Value::Table(entry)]) => {
+            if entry.get("read_only").is_some_and(|flag| value::switch(flag) != Ok(false)) {
+                return Err("has only a read-only directory; remove `read_only`".into());
+            }
+            if let Some(capacity) = entry.get("capacity") {
+                value::size(0..=u64::MAX)(capacity).map_err(|why| format!("has a capacity that {why}"))?;
+            }
+            let is_known = entry.keys().all(|key| matches!(key.as_str(), "path" | "capacity" | "read_only"));
+            entry.get("path").filter(|_| is_known).and_then(|path| value::text(path).ok()).ok_or(shape.into())
+        }
+        Some([_, _, ..]) => {
+            Err("lists several directories, and a node can use only one; join the disks into one file \
+                                 system, or run a node for each disk"
+                .into())
+        }
+        Some(_) => Err(shape.into()),
+    }
+}
+
+fn rpc(source: &mut Source) -> RpcConfig {
+    let peer = |text: &str| text.parse::<PeerAddr>().map_err(|mistake| format!("has a wrong address: {mistake}"));
+    let public = |value: &Value| match peer(&value::text(value)?)? {
+        PeerAddr { id: None, addr } if !addr.parse().is_ok_and(|a: SocketAddr| a.ip().is_unspecified()) => Ok(addr),
+        _ => Err("must be the host:port at which other nodes can reach this one".into()),
+    };
+    let bootstrap = |value: &Value| value::texts(value)?.iter().map(|text| peer(text)).collect();
+    let mut millis = |key, least| source.get(key, value::number(least..=86_400_000)).map(Duration::from_millis);
+    RpcConfig {
+        call_timeout: millis("rpc_timeout_msec", 100).unwrap_or(MeshConfig::CALL_TIMEOUT),
+        silence_timeout: millis("rpc_ping_timeout_msec", 500).unwrap_or(MeshConfig::SILENCE_TIMEOUT),
+        bind: source.get("rpc_bind_addr", value::bind_address).unwrap_or(DEFAULT_RPC),
+        public: source.get("rpc_public_addr", public),
+        bootstrap: source.get("bootstrap_peers", bootstrap).unwrap_or_default(),
+    }
+}
+
+fn first_access(source: &mut Source, may_be_public: bool) -> FirstAccess {
+    const ID: (&str, &str) = ("default_access_key", "default_access_key_file");
+    const SECRET: (&str, &str) = ("default_secret_key", "default_secret_key_file");
+    let is_set = |(key, file_key)| source.is_set(key) || source.is_set(file_key);
+    match (is_set(ID), is_set(SECRET)) {
+        (true, false) => source.refuse(ID.0, "needs a secret; set CARPORT_DEFAULT_SECRET_KEY too"),
+        (false, true) => source.refuse(SECRET.0, "needs a key id; set CARPORT_DEFAULT_ACCESS_KEY too"),
+        _ => {}
+    }
+    let (id, secret) = (source.secret(ID, true, value::text), source.secret(SECRET, may_be_public, value::text));
+    FirstAccess {
+        key: id.zip(secret).map(|(id, secret)| Credentials { id, secret }),
+        bucket: source.get("default_bucket", value::text),
+    }
+}

@@ -1,0 +1,85 @@
+//! What a node needs from the machine: ports, writable folders and file descriptors.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::net::SocketAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustix::fs::{Access, access};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+
+use super::config::Config;
+
+/// Lets a burst of clients wait for their turn, and not for a retransmission.
+const BACKLOG: u32 = 4096;
+
+pub struct Listeners {
+    pub rpc: TcpListener,
+    pub s3: Option<TcpListener>,
+}
+
+/// Changes nothing on disk, so that a node that cannot run leaves no trace.
+pub fn claim(config: &Config) -> Result<Listeners> {
+    check_writable("metadata_dir", &config.disks.metadata_dir)?;
+    check_writable("data_dir", &config.disks.data_dir)?;
+    let s3 = config.s3_bind.map(|address| listen("[s3_api] api_bind_addr", "CARPORT_S3_API_API_BIND_ADDR", address));
+    Ok(Listeners { s3: s3.transpose()?, rpc: listen("rpc_bind_addr", "CARPORT_RPC_BIND_ADDR", config.rpc.bind)? })
+}
+
+fn listen(key: &str, variable: &str, address: SocketAddr) -> Result<TcpListener> {
+    let open = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    open().map_err(|error| {
+        let cause = match error.kind() {
+            ErrorKind::AddrInUse => "the port is in use, perhaps by another Carport. Stop that program, or".into(),
+            ErrorKind::AddrNotAvailable => "this machine has no such address;".into(),
+            _ => format!("{error};"),
+        };
+        anyhow!("cannot listen on {address}: {cause} set another address as {key} or {variable}")
+    })
+}
+
+fn check_writable(key: &str, dir: &Path) -> Result<()> {
+    let check = || {
+        let dir = std::path::absolute(dir)?;
+        let existing = dir.ancestors().find(|path| path.symlink_metadata().is_ok()).unwrap_or(&dir);
+        ensure!(existing.is_dir(), "{} is not a directory; choose another path", existing.display());
+        access(existing, Access::WRITE_OK | Access::EXEC_OK).map_err(|error| {
+            anyhow!(
+                "cannot write to {}: {error}; let this user write there, or choose another path",
+                existing.display()
+            )
+        })
+    };
+    check().with_context(|| format!("cannot use {} as {key}", dir.display()))
+}
+
+/// The usual soft limit of 1024 is less than the connections and database files of a busy node.
+pub fn raise_open_files_limit() {
+    /// The most that macOS grants when the hard limit is infinite.
+    const WITHOUT_HARD_LIMIT: u64 = 10_240;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(WITHOUT_HARD_LIMIT);
+    if current.is_some_and(|current| current < wanted)
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}
+
+/// Writes a file that only its owner can read, durably, and whole or not at all.
+pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
+    let draft = path.with_added_extension("new");
+    let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    std::fs::rename(draft, path)?;
+    std::path::absolute(path)?.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())
+}
