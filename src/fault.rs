@@ -24,7 +24,7 @@ pub enum Fault {
     Overloaded,
     #[error("too many writers are contending for the same key")]
     Contended,
-    #[error("the outcome of the conditional write is unknown")]
+    #[error("the write may or may not have taken effect")]
     Undecided,
     #[error("no reachable node holds a good copy of a block")]
     BlockMissing,
@@ -47,6 +47,11 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// For a step that failed after its operation took effect. `Contended` would say that it had not.
+    pub fn after_effect(self) -> Fault {
+        if self == Fault::Contended { Fault::Undecided } else { self }
+    }
+
     /// The fault behind any quorum failures that wrap it.
     pub fn cause(&self) -> &Fault {
         match self {

@@ -11,7 +11,7 @@ use std::collections::btree_map::Entry;
 
 pub use claim::Claim;
 pub use lww::Lww;
-pub use register::{Ballot, Proposal, Register, Stamp};
+pub use register::{Author, Ballot, Proposal, Register, Stamp};
 
 /// `merge` is commutative, associative and idempotent.
 pub trait Crdt {

@@ -30,17 +30,52 @@ pub fn check_merge_laws<T: Crdt + Clone + PartialEq + Debug>(values: impl Strate
     outcome.unwrap();
 }
 
-/// Few distinct stamps and ballots, so that ties are common. Each stands for one value.
-pub fn registers() -> impl Strategy<Value = Register<u64>> {
-    let ballot = || prop::option::of((0..3u64, 0..2u64).prop_map(|(round, proposer)| Ballot { round, proposer }));
-    (0..2u64, 0..2u64, 0..2u64, ballot(), ballot()).prop_map(|(time, writer, step, promise, accepted)| {
-        let value = |code: u64| (!code.is_multiple_of(3)).then_some(code);
-        let accepted = accepted.map(|ballot| {
-            Box::new(Proposal { ballot, author: ballot.proposer, value: value(ballot.round * 2 + ballot.proposer) })
-        });
-        let stamp = Stamp { time: Time(time), writer, step };
-        Register { promise, accepted, ..Register::new(stamp, value(time * 4 + writer * 2 + step)) }
+/// Few distinct ballots, so that ties are common. Each stands for one value.
+fn with_acceptor(rows: impl Strategy<Value = Register<u64>>) -> impl Strategy<Value = Register<u64>> {
+    let ballot = || prop::option::of((1..3u64, 0..2u64).prop_map(|(round, proposer)| Ballot { round, proposer }));
+    (rows, ballot(), ballot()).prop_map(|(row, promise, accepted)| {
+        let proposal = |ballot: Ballot| {
+            let value = Some(ballot.round * 2 + ballot.proposer);
+            Proposal { ballot, author: Author::default(), stamp: Stamp::default(), value, vacant: None }
+        };
+        Register { promise, accepted: accepted.map(|ballot| Box::new(proposal(ballot))), ..row }
     })
+}
+
+/// Few distinct stamps, so that ties are common. Each stands for one value.
+pub fn registers() -> impl Strategy<Value = Register<u64>> {
+    with_acceptor((0..2u64, 0..2u64, 0..2u64).prop_map(|(time, writer, step)| {
+        let code = time * 4 + writer * 2 + step;
+        Register::new(Stamp { time: Time(time), writer, step }, (!code.is_multiple_of(3)).then_some(code))
+    }))
+}
+
+/// The life of one key: what comes before its vacant marker, the marker, and what may follow it.
+struct Purged {
+    before: Vec<Register<u64>>,
+    marker: Register<u64>,
+    after: Vec<Register<u64>>,
+}
+
+fn purged_key() -> Purged {
+    let create = |base: &Register<u64>, now| {
+        base.successor(Proposal { value: Some(now), vacant: None, ..base.vacancy(Time(now)) })
+    };
+    let plain = |time, value| Register::new(Stamp { time: Time(time), writer: 1, step: 0 }, value);
+    let seen_missing = |now| Register { promise: None, ..Register::default().promising(Ballot::default(), Time(now)) };
+    let tombstone = plain(20, None);
+    let marker = tombstone.successor(tombstone.vacancy(Time(30)));
+    Purged {
+        before: vec![seen_missing(5), create(&Register::default(), 5), plain(10, Some(10)), tombstone],
+        after: vec![
+            seen_missing(40),
+            seen_missing(41),
+            create(&Register::default(), 40),
+            create(&marker, 41),
+            plain(50, Some(50)),
+        ],
+        marker,
+    }
 }
 
 pub fn lww<T: Default + Debug>(values: impl Strategy<Value = T>) -> impl Strategy<Value = Lww<T>> {
@@ -84,25 +119,64 @@ fn an_edit_wins_even_when_the_clock_went_back() {
 }
 
 #[test]
-fn no_plain_write_sorts_between_a_base_and_its_successor() {
-    let base = Stamp { time: Time(10), writer: 7, step: 3 };
-    for (now, writer) in [(0, 0), (10, 6), (10, 8), (11, 0)] {
-        let plain = Stamp::after(Stamp::default(), Time(now), writer);
-        assert_eq!(plain > base, plain > base.next_step());
+fn a_vacant_marker_obeys_the_merge_laws_with_what_precedes_it_and_with_what_follows_it() {
+    let Purged { before, marker, after } = purged_key();
+    // Paxos chooses one of the two creations, so they never meet.
+    let one_creation = |skipped: usize| {
+        after.iter().enumerate().filter(|(at, _)| *at != skipped).map(|(_, row)| row.clone()).collect()
+    };
+    for mut rows in [before, one_creation(2), one_creation(3)] {
+        rows.push(marker.clone());
+        check_merge_laws(with_acceptor(prop::sample::select(rows)));
     }
 }
 
 #[test]
-fn a_register_names_its_recent_winners_and_forgets_older_ones() {
-    let ballot = Ballot { round: 1, proposer: 1 };
-    let mut rows = vec![Register::<u64>::default()];
-    for author in 0..20 {
-        rows.push(rows[rows.len() - 1].successor(Proposal { ballot, author, value: Some(author) }));
+fn a_vacant_marker_overrides_the_past_and_yields_to_every_new_value() {
+    let Purged { before, marker, after } = purged_key();
+    let promised = |row: Register<u64>| Register { promise: Some(Ballot { round: 1, proposer: 1 }), ..row };
+    for row in before {
+        let mut merged = promised(row);
+        merged.merge(marker.clone());
+        assert_eq!(merged, marker);
     }
-    let last = &rows[20];
-    assert_eq!(last.winner_after(rows[19].stamp), Some(19));
-    assert_eq!(last.winner_after(rows[4].stamp), Some(4));
-    assert_eq!(last.winner_after(rows[3].stamp), None);
-    assert_eq!(last.winner_after(last.stamp), None);
-    assert_eq!(last.winner_after(Stamp { writer: 9, ..rows[19].stamp }), None);
+    for row in after.into_iter().map(promised) {
+        let mut merged = marker.clone();
+        merged.merge(row.clone());
+        assert_eq!((merged.value, merged.promise), (row.value, row.promise));
+    }
+}
+
+#[test]
+fn no_plain_write_sorts_between_a_base_and_its_successor() {
+    let bases = [Register::<u64>::new(Stamp { time: Time(10), writer: 7, step: 3 }, None), Register::default()];
+    for base in bases {
+        for (now, writer) in [(0, 0), (10, 6), (10, 8), (11, 0)] {
+            let plain = Stamp::after(Stamp::default(), Time(now), writer);
+            assert_eq!(plain > base.stamp, plain > base.next_stamp(Time(99)));
+        }
+    }
+}
+
+#[test]
+fn a_writer_learns_whether_it_won_however_many_writes_follow() {
+    let step = |base: &Register<u64>, node, operation| {
+        base.successor(Proposal {
+            author: Author { node, operation },
+            value: Some(0),
+            vacant: None,
+            ..base.vacancy(Time(1))
+        })
+    };
+    let base = Register::default();
+    let first = step(&base, 1, 1);
+    let last = (0..100).fold(first.clone(), |row, operation| step(&row, 2, operation));
+    assert_eq!(last.was_won_by(Author { node: 1, operation: 1 }, &base), Some(true));
+    assert_eq!(last.was_won_by(Author { node: 1, operation: 2 }, &first), Some(false));
+    assert_eq!(last.was_won_by(Author { node: 3, operation: 1 }, &base), Some(false));
+
+    let overwritten = Register::<u64>::new(Stamp::after(last.stamp, Time(5), 9), None);
+    assert_eq!(overwritten.was_won_by(Author { node: 1, operation: 1 }, &base), None);
+    let crowded = (10..30).fold(last, |row, node| step(&row, node, 0));
+    assert_eq!(crowded.was_won_by(Author { node: 1, operation: 1 }, &base), None);
 }

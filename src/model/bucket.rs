@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AccessKey, Error, KeyUid, Result};
+use super::{AccessKey, BucketLock, Error, KeyUid, Result};
 use crate::crdt::Register;
 use crate::env::Time;
 use crate::id::define_id;
@@ -42,12 +42,22 @@ impl Rights {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Versioning {
+    /// It has never been enabled.
+    Off,
+    Enabled,
+    Suspended,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bucket {
     pub id: BucketId,
     pub name: String,
     pub created: Time,
     pub grants: BTreeMap<KeyUid, Rights>,
+    pub versioning: Versioning,
+    pub lock: Option<BucketLock>,
     /// Set by a delete while it checks that the bucket is empty. A writer that sees it clears it,
     /// which makes that delete fail.
     pub(super) closing: Option<u64>,

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::bucket::{BucketNames, Buckets, check_bucket_name};
 use super::cached::{Cached, Spread};
 use super::key::Keys;
-use super::{AccessKey, Bucket, BucketId, Error, Result, Rights};
+use super::{AccessKey, Bucket, BucketId, BucketLock, Error, Result, Rights, Versioning};
 use crate::env::Env;
 use crate::table::{Decision, Quorums, Rigor};
 
@@ -80,6 +80,10 @@ impl Catalog {
 
     pub async fn fresh_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
         let id = self.names.fresh(name.as_bytes(), Rigor::Configured).await?.ok_or(Error::NoSuchBucket)?;
+        self.fresh_bucket_by_id(*id).await
+    }
+
+    pub(super) async fn fresh_bucket_by_id(&self, id: BucketId) -> Result<Arc<Bucket>> {
         self.buckets.fresh(&id.0, Rigor::Configured).await?.ok_or(Error::NoSuchBucket)
     }
 
@@ -122,24 +126,66 @@ impl Catalog {
 
     /// Allows or denies each right that `which` has.
     pub async fn set_rights(&self, bucket: BucketId, key: &AccessKey, which: Rights, allowed: bool) -> Result<()> {
-        self.edit_bucket(bucket, spread(allowed), |bucket| {
+        let set = |bucket: &mut Bucket| {
             bucket.grants.insert(key.uid, bucket.rights(key).set(which, allowed));
             bucket.grants.retain(|_, rights| rights.any());
-        })
-        .await
+            Ok(())
+        };
+        self.edit_bucket(bucket, spread(allowed), set).await.map(drop)
     }
 
-    async fn edit_bucket(&self, id: BucketId, spread: Spread, edit: impl Fn(&mut Bucket)) -> Result<()> {
+    /// Enables or suspends versioning.
+    pub async fn set_versioning(&self, bucket: BucketId, enabled: bool) -> Result<()> {
+        let set = |bucket: &mut Bucket| {
+            if bucket.lock.is_some() && !enabled {
+                return Err(Error::InvalidBucketState("versioning cannot be suspended in a bucket with object lock"));
+            }
+            bucket.versioning = if enabled { Versioning::Enabled } else { Versioning::Suspended };
+            Ok(())
+        };
+        self.edit_bucket(bucket, Spread::Everywhere, set).await.map(drop)
+    }
+
+    /// Turns object lock on, or changes its default retention.
+    pub async fn set_lock(&self, bucket: BucketId, lock: BucketLock) -> Result<()> {
+        let set = |bucket: &mut Bucket| {
+            if bucket.versioning != Versioning::Enabled {
+                return Err(Error::InvalidBucketState("object lock needs versioning to be enabled"));
+            }
+            bucket.lock = Some(lock);
+            Ok(())
+        };
+        self.edit_bucket(bucket, Spread::Everywhere, set).await.map(drop)
+    }
+
+    async fn edit_bucket(
+        &self,
+        id: BucketId,
+        spread: Spread,
+        edit: impl Fn(&mut Bucket) -> Result<()>,
+    ) -> Result<Bucket> {
         let change = |before: Option<&Bucket>| {
             let Some(mut bucket) = before.cloned() else { return Decision::Keep(Err(Error::NoSuchBucket)) };
-            edit(&mut bucket);
-            if before == Some(&bucket) { Decision::Keep(Ok(())) } else { Decision::Write(Some(bucket), Ok(())) }
+            match edit(&mut bucket) {
+                Ok(()) if before != Some(&bucket) => Decision::Write(Some(bucket.clone()), Ok(bucket)),
+                unchanged => Decision::Keep(unchanged.map(|()| bucket)),
+            }
         };
         self.buckets.update(&id.0, spread, change).await?
     }
 
     /// `owner` gets all rights.
     pub async fn create_bucket(&self, name: &str, owner: Option<&AccessKey>) -> Result<Bucket> {
+        self.create_bucket_with(name, owner, None).await
+    }
+
+    /// With `lock`, versioning is enabled from the start.
+    pub async fn create_bucket_with(
+        &self,
+        name: &str,
+        owner: Option<&AccessKey>,
+        lock: Option<BucketLock>,
+    ) -> Result<Bucket> {
         check_bucket_name(name)?;
         let mut seen = self.free_name(name, owner).await?;
         let grants = owner.map(|owner| (owner.uid, Rights::ALL)).into_iter().collect();
@@ -148,6 +194,8 @@ impl Catalog {
             name: name.into(),
             created: self.env.now(),
             grants,
+            versioning: if lock.is_some() { Versioning::Enabled } else { Versioning::Off },
+            lock,
             closing: None,
         };
         // The bucket comes first, so that a name never leads to one that is yet to be made.
@@ -202,12 +250,16 @@ impl Catalog {
         self.buckets.update(&id.0, Spread::Everywhere, delete).await?
     }
 
-    /// Must follow every write of an object, before it is acknowledged.
-    pub(super) async fn confirm_write(&self, id: BucketId) -> Result<()> {
-        if self.bucket_by_id(id).await?.is_some_and(|bucket| bucket.closing.is_none()) {
-            return Ok(());
+    /// Must follow every write of an object, before it is acknowledged. Returns the bucket's versioning.
+    pub(super) async fn confirm_write(&self, id: BucketId) -> Result<Versioning> {
+        if let Some(open) = self.bucket_by_id(id).await?.filter(|bucket| bucket.closing.is_none()) {
+            return Ok(open.versioning);
         }
-        Box::pin(self.edit_bucket(id, Spread::InBackground, |bucket| bucket.closing = None)).await
+        let reopen = |bucket: &mut Bucket| {
+            bucket.closing = None;
+            Ok(())
+        };
+        Ok(Box::pin(self.edit_bucket(id, Spread::InBackground, reopen)).await?.versioning)
     }
 }
 

@@ -15,6 +15,21 @@ pub enum Error {
     BucketNotEmpty,
     #[error("a bucket name {0}")]
     InvalidBucketName(&'static str),
+    #[error("{0}")]
+    InvalidBucketState(&'static str),
+
+    #[error("the object does not exist")]
+    NoSuchKey,
+    #[error("the version does not exist")]
+    NoSuchVersion,
+    #[error("the version is a delete marker")]
+    IsDeleteMarker,
+    #[error("the object does not meet the condition")]
+    PreconditionFailed,
+    #[error("the version is protected by object lock: {0}")]
+    Locked(&'static str),
+    #[error("the bucket does not have object lock enabled")]
+    LockNotEnabled,
 
     #[error("the access key does not exist")]
     NoSuchAccessKey,

@@ -1,5 +1,6 @@
 //! S3's listings of objects and uploads, as ranges of row keys.
 
+use super::compound_key::{escape, key_text};
 use super::upload::Uploads;
 use super::{Bucket, BucketId, ListedObject, Model, Result, Upload, UploadId};
 use crate::fault::Fault;
@@ -40,14 +41,20 @@ pub struct Listing<T> {
 }
 
 /// How a table spells object keys in its row keys.
-struct Spelling {
+pub(super) struct Spelling {
     encode: fn(&str) -> Vec<u8>,
     suffix_bytes: usize,
 }
 
 impl Spelling {
+    pub const PLAIN: Self = Self { encode: |text| text.into(), suffix_bytes: 0 };
+
+    pub fn compound(suffix_bytes: usize) -> Self {
+        Self { encode: |text| escape(text.as_bytes()), suffix_bytes: 1 + suffix_bytes }
+    }
+
     /// `resume` gives the first row key to list, from the marker's row key without its suffix.
-    fn plan(
+    pub fn plan(
         &self,
         bucket: BucketId,
         query: ListQuery,
@@ -71,14 +78,10 @@ impl Spelling {
     }
 }
 
-/// The object key at the start of a row key.
-pub(super) fn key_text(row_key: &[u8]) -> Result<String, Fault> {
-    let mut text = row_key.get(size_of::<BucketId>()..).unwrap_or_default().to_vec();
-    text.retain(|&byte| byte != 0xFF);
-    String::from_utf8(text).map_err(|_| Fault::Corrupt("a stored key is not UTF-8".into()))
-}
-
-fn to_listing<T, U>(scanned: Scanned<T>, row: impl Fn(&[u8], T) -> Result<Listed<U>, Fault>) -> Result<Listing<U>> {
+pub(super) fn to_listing<T, U>(
+    scanned: Scanned<T>,
+    row: impl Fn(&[u8], T) -> Result<Listed<U>, Fault>,
+) -> Result<Listing<U>> {
     let entries = scanned.items.into_iter().map(|item| match item {
         Item::Row(key, value) => row(&key, value),
         Item::Group(prefix) => key_text(&prefix).map(Listed::CommonPrefix),
@@ -90,8 +93,7 @@ fn to_listing<T, U>(scanned: Scanned<T>, row: impl Fn(&[u8], T) -> Result<Listed
 
 impl Model {
     pub async fn list_objects(&self, bucket: &Bucket, query: ListQuery<'_>) -> Result<Listing<ListedObject>> {
-        let spelling = Spelling { encode: |text| text.into(), suffix_bytes: 0 };
-        let (range, grouping) = spelling.plan(bucket.id, query, |marker| after(&marker));
+        let (range, grouping) = Spelling::PLAIN.plan(bucket.id, query, |marker| after(&marker));
         let scanned = self.objects.list(range, grouping, query.limit, Rigor::Configured).await?;
         to_listing(scanned, |key, object| Ok(Listed::Key(key_text(key)?, object)))
     }
@@ -103,7 +105,7 @@ impl Model {
         query: ListQuery<'_>,
         after_upload: Option<UploadId>,
     ) -> Result<Listing<(UploadId, Upload)>> {
-        let spelling = Spelling { encode: Uploads::escape, suffix_bytes: Uploads::SUFFIX_BYTES };
+        let spelling = Spelling::compound(size_of::<UploadId>());
         let (range, grouping) =
             spelling.plan(bucket.id, query, |marker| match after_upload.filter(|id| id.0[0] != 0xFF) {
                 Some(id) => after(&[&marker[..], &[0], &id.0].concat()),
@@ -112,7 +114,7 @@ impl Model {
         let scanned = self.uploads.list(range, grouping, query.limit, Rigor::Configured).await?;
         to_listing(scanned, |row_key, upload| {
             let (key, id) = Uploads::split(row_key)?;
-            Ok(Listed::Key(key_text(key)?, (id, upload)))
+            Ok(Listed::Key(key, (id, upload)))
         })
     }
 }

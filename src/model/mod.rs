@@ -5,14 +5,21 @@ mod bucket;
 mod cached;
 mod catalog;
 pub mod checksum;
+mod commit;
+mod compound_key;
+mod condition;
 mod error;
 mod key;
+mod list_versions;
 mod listing;
+mod lock;
 mod multipart;
 mod object;
 mod objects;
 mod ownership;
 mod upload;
+mod version;
+mod versioning;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,15 +29,21 @@ use crate::env::Env;
 use crate::store::KeyRange;
 use crate::table::{Quorums, Rigor, Rules, Table};
 pub use body::BodyStream;
-pub use bucket::{Bucket, BucketId, Rights, check_bucket_name, deleted_buckets};
+pub use bucket::{Bucket, BucketId, Rights, Versioning, check_bucket_name, deleted_buckets};
 pub use catalog::Catalog;
 pub use checksum::{Algorithm, Checksum, ChecksumType, Hasher};
+pub use condition::Condition;
 pub use error::{Error, Result};
 pub use key::{AccessKey, KeyUid};
+pub use list_versions::VersionEntry;
 pub use listing::{ListQuery, Listed, Listing};
+pub use lock::{BucketLock, Governance, LockMode, Period, Protection, Retention};
 pub use multipart::{Expected, MAX_PARTS, OpenUpload, PartChoice};
-pub use object::{Digests, ETag, Headers, ListedObject, Object};
+pub use object::{Attributes, Digests, ETag, Headers, ListedObject, Object};
+pub use objects::Deleted;
+pub use ownership::Ownership;
 pub use upload::{Part, Upload, UploadId, ended_uploads, part_audits};
+pub use version::{VersionId, version_chores};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -50,17 +63,22 @@ pub struct Model {
     env: Env,
     settings: Settings,
     objects: Table<object::Objects>,
+    quorums: Arc<Quorums>,
+    versions: Table<version::Versions>,
+    marks: Table<version::Marks>,
     uploads: Table<upload::Uploads>,
     parts: Table<upload::Parts>,
 }
 
 impl Model {
-    pub fn schemas() -> [Rules; 7] {
+    pub fn schemas() -> [Rules; 9] {
         [
             Rules::of::<key::Keys>(),
             Rules::of::<bucket::BucketNames>(),
             Rules::of::<bucket::Buckets>(),
-            Rules::of::<object::Objects>(),
+            Rules::conditional::<_, object::Objects>(),
+            Rules::conditional::<_, version::Versions>(),
+            Rules::of::<version::Marks>(),
             Rules::of::<upload::Uploads>(),
             Rules::of::<upload::Parts>(),
             Rules::of::<body::Pieces>(),
@@ -74,15 +92,20 @@ impl Model {
             env: quorums.env().clone(),
             settings,
             objects: Table::new(quorums)?,
+            quorums: quorums.clone(),
+            versions: Table::new(quorums)?,
+            marks: Table::new(quorums)?,
             uploads: Table::new(quorums)?,
             parts: Table::new(quorums)?,
         })
     }
 
-    /// Refuses a bucket with objects. Its unfinished uploads are removed in the background.
+    /// Refuses a bucket with objects or versions. Its unfinished uploads are removed in the background.
     pub async fn delete_bucket(&self, bucket: &Bucket) -> Result<()> {
+        let all = || KeyRange::prefix(&bucket.id.0);
         let is_empty = || async {
-            Ok(!self.objects.list(KeyRange::prefix(&bucket.id.0), None, 0, Rigor::Strict).await?.truncated)
+            Ok(!self.objects.list(all(), None, 0, Rigor::Strict).await?.truncated
+                && !self.versions.list(all(), None, 0, Rigor::Strict).await?.truncated)
         };
         if !is_empty().await? {
             return Err(Error::BucketNotEmpty);

@@ -4,15 +4,13 @@
 //! happens to the upload, an abort at the same moment included, cannot take them away.
 
 use bytes::Bytes;
-use futures_util::Stream;
 use futures_util::future::try_join;
+use futures_util::{Stream, TryFutureExt};
 use md5::{Digest, Md5};
 
 use super::body::Draft;
-use super::object::Objects;
-use super::objects::Staged;
 use super::upload::{Parts, Uploads};
-use super::{Algorithm, Bucket, BucketId, Checksum, ChecksumType, Digests, ETag, Error, Headers};
+use super::{Algorithm, Attributes, Bucket, Checksum, ChecksumType, Condition, Digests, ETag, Error};
 use super::{Model, Object, Part, Result, Upload, UploadId};
 use crate::block::Owner;
 use crate::crdt::Stamp;
@@ -27,7 +25,6 @@ const MAX_OBJECT_BYTES: u64 = 5 << 40;
 pub struct OpenUpload {
     pub upload: Upload,
     id: UploadId,
-    bucket: BucketId,
     row_key: Bytes,
     stamp: Stamp,
 }
@@ -36,7 +33,8 @@ pub struct StagedPart<'a> {
     model: &'a Model,
     upload: &'a OpenUpload,
     number: u16,
-    staged: Staged,
+    highest: Option<Stamp>,
+    draft: Draft,
 }
 
 /// A part, as CompleteMultipartUpload names it.
@@ -52,6 +50,8 @@ pub struct Expected {
     pub size: Option<u64>,
     pub checksum: Option<Checksum>,
     pub checksum_type: Option<ChecksumType>,
+    /// On the object that it replaces.
+    pub condition: Condition,
 }
 
 impl Model {
@@ -60,7 +60,7 @@ impl Model {
         bucket: &Bucket,
         key: &str,
         initiator: &str,
-        headers: Headers,
+        attributes: Attributes,
         checksum: Option<(Algorithm, ChecksumType)>,
     ) -> Result<UploadId> {
         if let Some((algorithm, kind)) = checksum.filter(|&(algorithm, kind)| !algorithm.supports(kind)) {
@@ -70,8 +70,11 @@ impl Model {
                 algorithm.name()
             )));
         }
+        if attributes.protection != Default::default() && bucket.lock.is_none() {
+            return Err(Error::LockNotEnabled);
+        }
         let id = UploadId(self.env.dated_id());
-        let upload = Upload { initiated: self.env.now(), initiator: initiator.into(), checksum, headers };
+        let upload = Upload { initiated: self.env.now(), initiator: initiator.into(), checksum, attributes };
         self.uploads.set_after(&Uploads::key(bucket.id, key, id), None, Some(upload)).await?;
         Ok(id)
     }
@@ -79,13 +82,7 @@ impl Model {
     pub async fn open_upload(&self, bucket: &Bucket, key: &str, id: UploadId) -> Result<OpenUpload> {
         let row_key = Uploads::key(bucket.id, key, id);
         let row = self.uploads.get(&row_key, Rigor::Configured).await?.unwrap_or_default();
-        Ok(OpenUpload {
-            upload: row.value.ok_or(Error::NoSuchUpload)?,
-            id,
-            bucket: bucket.id,
-            row_key,
-            stamp: row.stamp,
-        })
+        Ok(OpenUpload { upload: row.value.ok_or(Error::NoSuchUpload)?, id, row_key, stamp: row.stamp })
     }
 
     /// The first half of UploadPart and UploadPartCopy. If the upload has a checksum algorithm, the
@@ -100,8 +97,11 @@ impl Model {
         if !(1..=MAX_PARTS).contains(&number) {
             return Err(Error::Invalid(format!("a part number must be from 1 to {MAX_PARTS}")).into());
         }
-        let staged = self.stage((&self.parts, Parts::key(&upload.row_key, number)), body, expected_bytes).await?;
-        Ok(StagedPart { model: self, upload, number, staged })
+        let key = Parts::key(&upload.row_key, number);
+        let mut draft = Draft::new(&self.bodies, Owner { table: Parts::ID, key: key.clone() });
+        let highest = self.parts.highest(&key).map_err(|fault| Error::from(fault).into());
+        let (highest, ()) = try_join(highest, draft.receive(body, expected_bytes, false)).await?;
+        Ok(StagedPart { model: self, upload, number, highest, draft })
     }
 
     /// Up to `limit` parts with numbers above `after_number`, and whether more follow.
@@ -163,21 +163,17 @@ impl Model {
         }
         let checksum = object_checksum(&upload.upload, &parts, expected)?;
 
-        let key = Objects::key(upload.bucket, key);
-        let mut draft = Draft::new(&self.bodies, Owner { table: Objects::ID, key: key.clone() });
+        let (key, mut draft) = self.draft_object(bucket, key);
         let bodies: Vec<_> = parts.iter().map(|part| &part.body).collect();
-        let (highest, ()) = try_join(self.objects.highest(&key), draft.copy(&bodies)).await?;
+        let (head, ()) = try_join(self.read_head(bucket, key), draft.copy(&bodies)).await?;
         let object = Object {
-            size,
-            etag,
-            modified: upload.upload.initiated,
-            headers: upload.upload.headers.clone(),
+            attributes: upload.upload.attributes.clone(),
             checksum,
             upload: Some(upload.id),
             part_sizes: parts.chunk_by(|a, b| a.size == b.size).map(|run| (run.len() as u16, run[0].size)).collect(),
-            body: draft.finish().await?,
+            ..Object::new(size, etag, upload.upload.initiated, draft.finish().await?)
         };
-        let object = self.commit_object(upload.bucket, &key, highest, object).await?;
+        let object = self.commit(head, object, &expected.condition).await?;
         self.abort_upload(&upload).await?;
         Ok(object)
     }
@@ -185,7 +181,7 @@ impl Model {
 
 impl StagedPart<'_> {
     pub async fn commit(self, Digests { md5, checksum }: Digests) -> Result<Part> {
-        let Self { model, upload, number, staged: Staged { key, highest, draft } } = self;
+        let Self { model, upload, number, highest, draft } = self;
         if let Some((algorithm, _)) = upload.upload.checksum
             && checksum.as_ref().is_none_or(|checksum| checksum.algorithm != algorithm)
         {
@@ -200,7 +196,7 @@ impl StagedPart<'_> {
             .ok_or(Error::NoSuchUpload)?;
         let (size, body) = (draft.size(), draft.finish().await?);
         let part = Part { number, size, etag: ETag { md5, parts: 0 }, modified: model.env.now(), checksum, body };
-        model.parts.set_after(&key, highest, Some(part.clone())).await?;
+        model.parts.set_after(&Parts::key(&upload.row_key, number), highest, Some(part.clone())).await?;
         Ok(part)
     }
 }

@@ -6,17 +6,18 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::body::{Body, HasBody, note_superseded};
-use super::{BucketId, Checksum, UploadId};
-use crate::crdt::Register;
+use super::version::{VersionChore, implied_by_head, version_chores};
+use super::{BucketId, Checksum, Protection, UploadId, VersionId};
+use crate::crdt::{Register, Stamp};
 use crate::env::Time;
 use crate::fault::Result;
 use crate::store::Txn;
-use crate::table::{Schema, TableId};
+use crate::table::{Entry, Schema, TableId};
 
 /// Content-Type, user metadata and the like: lower-case names, with values as they were sent.
 pub type Headers = Vec<(String, Bytes)>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ETag {
     pub md5: [u8; 16],
     /// 0 unless the object came from a multipart upload.
@@ -53,14 +54,44 @@ pub struct Digests {
     pub checksum: Option<Checksum>,
 }
 
+/// What a client sets beside the body.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attributes {
+    pub headers: Headers,
+    pub protection: Protection,
+}
+
+impl From<Headers> for Attributes {
+    fn from(headers: Headers) -> Self {
+        Self { headers, ..Self::default() }
+    }
+}
+
+/// Which rows hold an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Place {
+    /// Only the head: it was written while versioning was off.
+    Head,
+    /// The head, and the version row that each replica derives from it. Edits go to the version row.
+    Both,
+    /// The head names a version row, and has only what a listing shows.
+    Pointer,
+}
+
+/// One version of a key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Object {
     pub size: u64,
     pub etag: ETag,
     /// Kept apart from the stamp, which may run ahead of every clock.
     pub modified: Time,
-    pub headers: Headers,
+    pub attributes: Attributes,
     pub checksum: Option<Checksum>,
+    pub is_delete_marker: bool,
+    /// Its place among the key's versions.
+    pub(super) order: Stamp,
+    pub(super) is_null: bool,
+    pub(super) place: Place,
     /// The upload that made the object, so that its completion can be repeated.
     pub(super) upload: Option<UploadId>,
     /// Runs of parts of one size: how many, and that size.
@@ -69,6 +100,45 @@ pub struct Object {
 }
 
 impl Object {
+    /// Committing it sets its order and place.
+    pub(super) fn new(size: u64, etag: ETag, modified: Time, body: Body) -> Self {
+        let (attributes, checksum, order, upload, part_sizes) = Default::default();
+        Self {
+            size,
+            etag,
+            modified,
+            attributes,
+            checksum,
+            is_delete_marker: false,
+            order,
+            is_null: true,
+            place: Place::Head,
+            upload,
+            part_sizes,
+            body,
+        }
+    }
+
+    pub fn version_id(&self) -> VersionId {
+        if self.is_null { VersionId::Null } else { VersionId::Id(self.order) }
+    }
+
+    pub(super) fn pointer(&self) -> Self {
+        let Self { size, etag, modified, is_delete_marker, order, is_null, .. } = *self;
+        Self {
+            is_delete_marker,
+            order,
+            is_null,
+            place: Place::Pointer,
+            ..Self::new(size, etag, modified, Body::Inline(Bytes::new()))
+        }
+    }
+
+    pub(super) fn listed(&self) -> ListedObject {
+        let Self { size, etag, modified, order, is_null, .. } = *self;
+        ListedObject { size, etag, modified, order, is_null }
+    }
+
     /// The bytes of the part with this place, counted from 1. An object that was put whole has one part.
     pub fn part_range(&self, number: u16) -> Option<Range<u64>> {
         if self.part_sizes.is_empty() {
@@ -91,8 +161,11 @@ pub struct ListedObject {
     pub size: u64,
     pub etag: ETag,
     pub modified: Time,
+    pub(super) order: Stamp,
+    pub(super) is_null: bool,
 }
 
+/// Each row is the *head* of a key: its current version.
 pub struct Objects;
 
 impl Objects {
@@ -108,10 +181,23 @@ impl Schema for Objects {
     type Listed = ListedObject;
 
     fn listed(row: &Self::Row) -> Option<Register<ListedObject>> {
-        Some(row.project(|&Object { size, etag, modified, .. }| ListedObject { size, etag, modified }))
+        Some(row.project(|object| (!object.is_delete_marker).then(|| object.listed())))
+    }
+
+    fn derived(key: &[u8], row: &Self::Row) -> Result<Vec<Entry>> {
+        row.value.iter().filter_map(|object| implied_by_head(key, object).transpose()).collect()
     }
 
     fn changed(txn: &mut Txn, key: &[u8], old: Option<&Self::Row>, new: Option<&Self::Row>) -> Result<()> {
-        note_superseded(txn, (Self::ID, key), old, new)
+        note_superseded(txn, (Self::ID, key), old, new, |object| object.place == Place::Head)?;
+        // The head fell back. A version in between may have arrived after the remover looked.
+        match (old.and_then(|old| old.value.as_ref()), new) {
+            (Some(old), Some(new))
+                if old.place != Place::Head && new.value.as_ref().is_none_or(|new| new.order < old.order) =>
+            {
+                version_chores().push(txn, txn.now(), &VersionChore::CheckHead(Bytes::copy_from_slice(key), old.order))
+            }
+            _ => Ok(()),
+        }
     }
 }

@@ -4,10 +4,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::body::{Body, HasBody, note_superseded};
-use super::{Algorithm, BucketId, Checksum, ChecksumType, ETag, Headers};
+use super::object::Objects;
+use super::{Algorithm, Attributes, BucketId, Checksum, ChecksumType, ETag, compound_key};
 use crate::crdt::Register;
 use crate::env::Time;
-use crate::fault::{Fault, Result};
+use crate::fault::Result;
 use crate::id::define_id;
 use crate::store::{Queue, QueueId, Txn};
 use crate::table::{Position, Schema, TableId};
@@ -25,30 +26,21 @@ pub struct Upload {
     pub initiator: String,
     pub checksum: Option<(Algorithm, ChecksumType)>,
     /// Empty in a listing.
-    pub headers: Headers,
+    pub attributes: Attributes,
 }
 
-/// An upload's row key is its bucket, its object's key, a zero and its id. To keep uploads in the
-/// order of their keys, a zero within a key is followed by 0xFF, which UTF-8 never holds.
+/// An upload's row key is a compound key that ends in its id.
 pub struct Uploads;
 
 impl Uploads {
-    pub(super) const SUFFIX_BYTES: usize = 1 + size_of::<UploadId>();
-
-    pub(super) fn escape(text: &str) -> Vec<u8> {
-        text.bytes().flat_map(|byte| [byte].into_iter().chain((byte == 0).then_some(0xFF))).collect()
-    }
-
     pub(super) fn key(bucket: BucketId, key: &str, id: UploadId) -> Bytes {
-        [&bucket.0[..], &Self::escape(key), &[0], &id.0].concat().into()
+        compound_key::join(&Objects::key(bucket, key), &id.0)
     }
 
-    /// The row key up to its zero, and the id.
-    pub(super) fn split(row_key: &[u8]) -> Result<(&[u8], UploadId)> {
-        match row_key.split_last_chunk() {
-            Some(([front @ .., 0], id)) => Ok((front, UploadId(*id))),
-            _ => Err(Fault::Corrupt("an upload's key".into())),
-        }
+    /// The object's key, and the id.
+    pub(super) fn split(row_key: &[u8]) -> Result<(String, UploadId)> {
+        let (head, id) = compound_key::split(row_key)?;
+        Ok((compound_key::key_text(&head)?, UploadId(id)))
     }
 }
 
@@ -69,7 +61,9 @@ impl Schema for Uploads {
     type Listed = Upload;
 
     fn listed(row: &Self::Row) -> Option<Register<Upload>> {
-        Some(row.project(|upload| Upload { headers: Headers::new(), initiator: upload.initiator.clone(), ..*upload }))
+        Some(row.project(|upload| {
+            Some(Upload { attributes: Attributes::default(), initiator: upload.initiator.clone(), ..*upload })
+        }))
     }
 
     fn changed(txn: &mut Txn, key: &[u8], _: Option<&Self::Row>, new: Option<&Self::Row>) -> Result<()> {
@@ -123,6 +117,6 @@ impl Schema for Parts {
         if new.is_some_and(|new| new.value.is_some()) {
             part_audits().push(txn, txn.now(), &Bytes::copy_from_slice(Self::upload_key(key)))?;
         }
-        note_superseded(txn, (Self::ID, key), old, new)
+        note_superseded(txn, (Self::ID, key), old, new, |_| true)
     }
 }

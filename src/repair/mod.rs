@@ -18,6 +18,7 @@ mod transfer;
 mod workers;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::block::{BlockRefs, Blocks, Budget};
 use crate::env::Env;
@@ -32,6 +33,8 @@ pub use jobs::{Job, Progress, StartJob};
 pub use report::{GetReport, MissingBlock, Repaired, Report};
 pub use settings::Settings;
 pub use workers::WorkerStatus;
+
+const LONGEST_CONTENTION: Duration = Duration::from_secs(20);
 
 pub struct Core {
     pub env: Env,
@@ -58,10 +61,12 @@ impl Core {
         let layouts = Layouts::start(store.clone(), rpc.clone()).await?;
         let schemas = [&[Rules::of::<change::Decided>(), Rules::of::<BlockRefs>()][..], &Model::schemas()].concat();
         let replica = Replica::start(store.clone(), layouts.clone(), rpc.clone(), schemas).await?;
-        let straggler_bytes = block_memory_bytes / 2;
-        let quorums =
-            Quorums::start(replica, QuorumSettings { consistency, read_repair, hint_cap_bytes, straggler_bytes })
-                .await?;
+        let (straggler_bytes, longest_contention) = (block_memory_bytes / 2, LONGEST_CONTENTION.min(grace / 8));
+        let quorums = Quorums::start(
+            replica,
+            QuorumSettings { consistency, read_repair, hint_cap_bytes, straggler_bytes, longest_contention },
+        )
+        .await?;
         let blocks =
             Blocks::start(quorums.clone(), volume, Budget::new(block_memory_bytes), settings.compression_level)?;
         let rules =

@@ -1,7 +1,8 @@
 //! Purges tombstones, in two steps that are half the grace period apart.
 //!
 //! First every replica is given the tombstone, so that none can send what it overrides. The wait
-//! lets anything that was already on its way arrive. Then every replica drops it.
+//! lets anything that was already on its way arrive. Then every replica drops it. In a table with
+//! conditional writes, what is spread and dropped is the vacant marker that follows the tombstone.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use crate::env::Bug;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
 use crate::layout::View;
-use crate::store::{Queue, QueueId};
+use crate::store::{Queue, QueueId, Txn};
 use crate::table::messages::Purge;
 use crate::table::{Durability, Entry, RowState, tombstones};
 
@@ -67,18 +68,27 @@ impl Core {
     }
 
     async fn spread(&self, rows: Vec<RowState>) -> Result<()> {
-        let (mut unchanged, mut entries) = (Vec::new(), Vec::new());
-        for row in rows {
-            let stored = self.replica().get(self.replica().table(row.table)?, &row.key).await?;
-            if let Some(stored) = stored.filter(|stored| stored.digest == row.digest) {
-                entries.push(Entry { table: row.table, key: row.key.clone(), row: stored.row });
-                unchanged.push(row);
+        let mut rested = BTreeMap::<_, Vec<Entry>>::new();
+        for RowState { table, key, digest } in rows {
+            let stored = self.replica().get(self.replica().table(table)?, &key).await?;
+            if let Some(stored) = stored.filter(|stored| stored.digest == digest) {
+                rested.entry(table).or_default().push(Entry { table, key, row: stored.row });
+            }
+        }
+        let mut doomed = Vec::new();
+        for (table, entries) in rested {
+            match self.replica().table(table)?.rules.vacate.filter(|_| !Bug::PurgeEarly.is_planted()) {
+                Some(vacate) => doomed.extend(vacate(self.quorums.clone(), entries).await?),
+                None => doomed.extend(entries),
             }
         }
         if !Bug::PurgeEarly.is_planted() {
-            self.quorums.write(&entries, Durability::Unanimous).await?;
+            self.quorums.write(&doomed, Durability::Unanimous).await?;
         }
-        self.store.commit(0, move |txn| unchanged.iter().try_for_each(|row| purges().push(txn, txn.now(), row))).await
+        let queue = move |txn: &mut Txn| {
+            doomed.iter().try_for_each(|entry| purges().push(txn, txn.now(), &RowState::of(entry)))
+        };
+        self.store.commit(0, queue).await
     }
 
     async fn purge(&self, view: &View, rows: Vec<(RowState, Vec<NodeId>)>) -> Result<()> {

@@ -8,7 +8,7 @@
 //!   of its owner lacks it, under a settled layout. A quorum would not do: a write that reached only
 //!   the third replica may still take effect.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ use crate::crdt::Claim;
 use crate::env::Bug;
 use crate::fault::{Fault, Result};
 use crate::model::body::{Superseded, Unneeded, piece_audits, releases, superseded};
-use crate::model::{BucketId, deleted_buckets, ended_uploads, part_audits};
+use crate::model::{BucketId, Ownership, deleted_buckets, ended_uploads, part_audits, version_chores};
 use crate::store::Queue;
 use crate::table::{Rigor, Table};
 
@@ -69,24 +69,29 @@ impl Core {
         self.spawn_queue(worker("ended uploads", ended_uploads, soon), clear_parts);
         self.spawn_queue(worker("part audit", part_audits, grace), clear_parts);
         self.spawn_queue(worker("deleted buckets", deleted_buckets, soon), Self::clear_deleted_bucket);
+        self.spawn_queue(worker("versions", version_chores, soon), |core, chore| async move {
+            core.model.do_version_chore(&chore).await
+        });
     }
 
-    async fn confirm_superseded(self: Arc<Self>, Superseded { owner, stamp, body }: Superseded) -> Result<()> {
-        let Some(id) = body.id() else { return Ok(()) };
-        let mut seen = self.model.ownership(&owner, Rigor::Strict).await?;
-        if seen.stamp <= stamp && !Bug::ReleaseOnOneReplicasWord.is_planted() {
-            // What replaced it here has not reached a quorum, or its tombstone is already purged.
+    async fn confirm_superseded(self: Arc<Self>, suspect: Superseded) -> Result<()> {
+        let Some(id) = suspect.body.id() else { return Ok(()) };
+        if Bug::ReleaseOnOneReplicasWord.is_planted() {
+            return self.queue_release(Unneeded::Body(suspect.body)).await;
+        }
+        let is_passed = |seen: &Ownership| suspect.stamp.is_some_and(|stamp| seen.stamp > stamp);
+        let mut seen = self.model.ownership(&suspect.owner, id, Rigor::Strict).await?;
+        if !is_passed(&seen) {
+            // What replaced it here has not reached a quorum, or has been purged, or it was only proposed.
             let can_audit = self.is_settled() && self.env.now() > id.began() + 2 * self.settings.grace;
-            seen = self.model.ownership(&owner, Rigor::Unanimous).await?;
-            if seen.stamp <= stamp && !seen.bodies.contains(&id) && !can_audit {
-                return Err(Fault::NotReady);
+            seen = self.model.ownership(&suspect.owner, id, Rigor::Unanimous).await?;
+            if !(is_passed(&seen) || seen.holds || can_audit) {
+                let later = self.env.now() + self.settings.grace / 4;
+                return self.store.commit(0, move |txn| superseded().push(txn, later, &suspect)).await;
             }
         }
         // If the body is still held, whichever replica sees it go will queue it again.
-        if seen.bodies.contains(&id) && !Bug::ReleaseOnOneReplicasWord.is_planted() {
-            return Ok(());
-        }
-        self.queue_release(Unneeded::Body(body)).await
+        if seen.holds { Ok(()) } else { self.queue_release(Unneeded::Body(suspect.body)).await }
     }
 
     async fn queue_release(&self, unneeded: Unneeded) -> Result<()> {
@@ -94,19 +99,17 @@ impl Core {
     }
 
     async fn audit(&self, suspects: Vec<Result<Suspect>>) -> Vec<Result<()>> {
-        let mut owners: Vec<_> =
-            suspects.iter().flatten().filter_map(|(claim, ..)| claim.as_ref()?.held().cloned()).collect();
-        owners.sort();
-        owners.dedup();
-        let read = |owner: Owner| async move {
-            let seen = self.model.ownership(&owner, Rigor::Unanimous).await;
-            (owner, seen.and_then(|seen| if self.is_settled() { Ok(seen.bodies) } else { Err(Fault::NotReady) }))
+        let subject = |(claim, body, _): &Suspect| Some((claim.as_ref()?.held()?.clone(), *body));
+        let subjects: BTreeSet<_> = suspects.iter().flatten().filter_map(subject).collect();
+        let read = |(owner, body): (Owner, BodyId)| async move {
+            let seen = self.model.ownership(&owner, body, Rigor::Unanimous).await;
+            ((owner, body), seen.and_then(|seen| if self.is_settled() { Ok(seen.holds) } else { Err(Fault::NotReady) }))
         };
-        let bodies: BTreeMap<_, _> = stream::iter(owners).map(read).buffer_unordered(OWNERS_AT_ONCE).collect().await;
+        let held: BTreeMap<_, _> = stream::iter(subjects).map(read).buffer_unordered(OWNERS_AT_ONCE).collect().await;
         let judge = |suspect: Result<Suspect>| async {
-            let (claim, body, unneeded) = suspect?;
-            match claim.as_ref().and_then(Claim::held).and_then(|owner| bodies.get(owner)).cloned().transpose()? {
-                Some(held) if !held.contains(&body) => self.queue_release(unneeded).await,
+            let suspect = suspect?;
+            match subject(&suspect).and_then(|subject| held.get(&subject)).cloned().transpose()? {
+                Some(false) => self.queue_release(suspect.2).await,
                 _ => Ok(()),
             }
         };

@@ -116,8 +116,7 @@ impl Core {
             let mut objects = Vec::new();
             for (body, owner) in self.blocks.local.owners(hash, MOST_OBJECTS_FOR_A_BLOCK).await? {
                 // If the owner cannot be read, it is safer to name it.
-                if self.model.ownership(&owner, Rigor::Strict).await.ok().is_none_or(|seen| seen.bodies.contains(&body))
-                {
+                if self.model.ownership(&owner, body, Rigor::Strict).await.ok().is_none_or(|seen| seen.holds) {
                     objects.push(self.model.describe(&owner).await?);
                 }
             }

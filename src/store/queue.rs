@@ -32,6 +32,7 @@ pub enum QueueId {
     EndedUploads = 11,
     PartAudits = 12,
     DeletedBuckets = 13,
+    VersionChores = 14,
 }
 
 pub struct Queue<T> {

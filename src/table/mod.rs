@@ -11,6 +11,7 @@ mod rows;
 mod scan;
 mod schema;
 mod tree;
+mod vacate;
 mod write;
 
 use std::marker::PhantomData;
@@ -28,7 +29,7 @@ pub use paxos::Decision;
 pub use quorum::{Consistency, QuorumSettings, Quorums, ReadRepair};
 pub use read::Rigor;
 pub use replica::Replica;
-pub use rows::{Digest, RowState, Rows, Stored, tombstones};
+pub use rows::{Digest, RowState, Rows, Stored, stored_row, tombstones};
 pub use scan::Scanned;
 pub use schema::{Entry, Position, Rules, Schema, TableId, Value};
 pub use tree::{Branch, Sum};

@@ -1,4 +1,4 @@
-//! Conditional writes: one Paxos instance decides the successor of each stamp.
+//! Conditional writes: one Paxos instance decides the successor of each row.
 //!
 //! The acceptor's state is part of the row and merges by maximum, so prepare and accept are plain
 //! merges whose results are sent back. A replica has promised a ballot if that is its highest
@@ -6,6 +6,7 @@
 //! sync would: it was safe to propose, so it is safe to carry on.
 
 use std::collections::BTreeMap;
+use std::future::{Future, ready};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,14 +16,13 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::messages::{Cause, Write};
 use super::{Durability, Entry, Rigor, Schema, Table, TableId, Value};
-use crate::crdt::{Ballot, Crdt, Proposal, Register, Stamp};
+use crate::crdt::{Author, Ballot, Crdt, Proposal, Register, Stamp};
 use crate::fault::{Fault, Result};
 use crate::layout::{Tally, Version};
 use crate::store::decode;
 
-const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
 const FIRST_BACKOFF: Duration = Duration::from_millis(2);
-const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(128);
 
 /// What to do, given a row's current value.
 pub enum Decision<T, R> {
@@ -30,6 +30,8 @@ pub enum Decision<T, R> {
     Keep(R),
     /// Write the value (`None` deletes), and answer this once it is chosen.
     Write(Option<T>, R),
+    /// Replace a tombstone by a vacant marker.
+    Vacate(R),
 }
 
 type KeyLock = tokio::sync::Mutex<()>;
@@ -51,60 +53,90 @@ impl KeyLocks {
     }
 }
 
+/// Our own proposal, the base that it is for, and the answer that it earns.
+struct Attempt<T, R> {
+    base: Register<()>,
+    proposal: Proposal<T>,
+    answer: R,
+    /// Once it has been sent, we must learn who won its instance before we judge again.
+    sent: bool,
+}
+
 impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
     /// Reads, decides and writes as one linearizable step. `decide` may run several times.
-    /// After an error the write may or may not take effect. Also returns the row that resulted.
+    /// Also returns the row that resulted.
+    ///
+    /// After `Fault::Contended` nothing was written. After any other error it may have been.
     pub async fn update<R>(
         &self,
         key: &Bytes,
         mut decide: impl FnMut(Option<&T>) -> Decision<T, R>,
     ) -> Result<(R, Register<T>)> {
-        let (deadline, lock) = (Instant::now() + GIVE_UP_AFTER, self.quorums.key_locks.get(S::ID, key));
+        self.update_with(key, |row, _| ready(Ok(decide(row.value.as_ref())))).await
+    }
+
+    /// Like `update`, where deciding takes I/O. `decide` gets the row, and the stamp that its value would have.
+    pub async fn update_with<R, F: Future<Output = Result<Decision<T, R>>>>(
+        &self,
+        key: &Bytes,
+        mut decide: impl FnMut(Register<T>, Stamp) -> F,
+    ) -> Result<(R, Register<T>)> {
+        let (env, lock) = (self.quorums.env(), self.quorums.key_locks.get(S::ID, key));
+        let deadline = Instant::now() + self.quorums.settings.longest_contention;
         let _turn = timeout_at(deadline, lock.lock()).await.map_err(|_| Fault::Contended)?;
-        let me = self.quorums.env().random_u64();
-        let (mut round, mut backoff) = (0, FIRST_BACKOFF);
-        // Once our value has been sent, we must learn who won its instance before we judge again.
-        let mut sent: Option<(Stamp, Option<T>, R)> = None;
+        let node = u64::from_le_bytes(self.quorums.rpc().me().0.first_chunk().copied().unwrap_or_default());
+        let author = Author { node, operation: env.random_u64() };
+        let (mut ballot, mut backoff) = (Ballot { round: 0, proposer: author.operation }, FIRST_BACKOFF);
+        let mut last: Option<Attempt<T, R>> = None;
         while Instant::now() < deadline {
             let base = self.get(key, Rigor::Strict).await?.unwrap_or_default();
-            let (was_sent, value, answer) = match sent.take() {
-                Some((stamp, value, answer)) if stamp == base.stamp => (true, value, answer),
-                Some((stamp, _, answer)) if base.winner_after(stamp).ok_or(Fault::Undecided)? == me => {
-                    return Ok((answer, base));
+            let mut attempt = match last.take().filter(|last| last.sent) {
+                Some(last) if base.is_same_base(&last.base) => last,
+                Some(last) if base.was_won_by(author, &last.base).ok_or(Fault::Undecided)? => {
+                    return Ok((last.answer, base));
                 }
-                _ => match decide(base.value.as_ref()) {
-                    Decision::Keep(answer) => return Ok((answer, base)),
-                    Decision::Write(value, answer) => (false, value, answer),
-                },
+                _ => {
+                    let vacancy = Proposal { author, ..base.vacancy(env.now()) };
+                    let (proposal, answer) = match decide(base.clone(), vacancy.stamp).await? {
+                        Decision::Keep(answer) => return Ok((answer, base)),
+                        Decision::Write(value, answer) => (Proposal { value, vacant: None, ..vacancy }, answer),
+                        Decision::Vacate(answer) => (vacancy, answer),
+                    };
+                    Attempt { base: base.project(|_| None), proposal, answer, sent: false }
+                }
             };
-            round = base.promise.map_or(round, |promise| promise.round.max(round)).saturating_add(1);
-            let ballot = Ballot { round, proposer: me };
-            let mut row = Register { promise: Some(ballot), ..base };
-            let (mut is_ours, mut chosen) = (false, None);
-            if let Some(promised) = self.ask_acceptors(key, &row).await? {
-                let proposal = match promised.accepted {
-                    Some(earlier) => Proposal { ballot, ..*earlier },
-                    None => Proposal { ballot, author: me, value: value.clone() },
-                };
-                is_ours = proposal.author == me;
-                row.accepted = Some(Box::new(proposal.clone()));
-                chosen = self.ask_acceptors(key, &row).await?.map(|_| row.successor(proposal));
-            }
-            match chosen {
-                Some(successor) => {
-                    self.put(key, &successor, Durability::Quorum).await?;
-                    if is_ours {
-                        return Ok((answer, successor));
+            ballot.round = base.promise.map_or(0, |promise| promise.round).max(ballot.round).saturating_add(1);
+            match self.run_ballot(key, base.promising(ballot, env.now()), ballot, &mut attempt).await? {
+                Some(chosen) => {
+                    self.put(key, &chosen, Durability::Quorum).await?;
+                    if chosen.winners.last() == Some(&author) {
+                        return Ok((attempt.answer, chosen));
                     }
                 }
                 None => {
-                    sent = (was_sent || is_ours).then_some((row.stamp, value, answer));
-                    sleep(self.quorums.env().jitter(backoff)).await;
+                    last = Some(attempt);
+                    sleep(env.jitter(backoff)).await;
                     backoff = (backoff * 2).min(LONGEST_BACKOFF);
                 }
             }
         }
-        Err(if sent.is_some() { Fault::Undecided } else { Fault::Contended })
+        Err(if last.is_some_and(|last| last.sent) { Fault::Undecided } else { Fault::Contended })
+    }
+
+    /// Prepares and accepts. Returns the row that was chosen, which may be another writer's.
+    async fn run_ballot<R>(
+        &self,
+        key: &Bytes,
+        mut row: Register<T>,
+        ballot: Ballot,
+        ours: &mut Attempt<T, R>,
+    ) -> Result<Option<Register<T>>> {
+        let Some(promised) = self.ask_acceptors(key, &row).await? else { return Ok(None) };
+        let proposal =
+            Proposal { ballot, ..promised.accepted.map_or_else(|| ours.proposal.clone(), |earlier| *earlier) };
+        ours.sent |= proposal.author == ours.proposal.author;
+        row.accepted = Some(Box::new(proposal.clone()));
+        Ok(self.ask_acceptors(key, &row).await?.map(|_| row.successor(proposal)))
     }
 
     /// The merge of the acceptors' rows, if a quorum of every live version stands by `row`'s promise.
@@ -121,6 +153,6 @@ impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
         for (_, written) in answers.await? {
             merged.merge(decode(S::NAME, written.rows.first().map_or(&[], |row| &row[..]))?);
         }
-        Ok(((merged.stamp, merged.promise) == (row.stamp, row.promise)).then_some(merged))
+        Ok((merged.is_same_base(row) && merged.promise == row.promise).then_some(merged))
     }
 }

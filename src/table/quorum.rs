@@ -55,6 +55,8 @@ pub struct QuorumSettings {
     pub hint_cap_bytes: u64,
     /// Held by writes that have their quorum and are still on their way to slower replicas.
     pub straggler_bytes: usize,
+    /// How long a conditional write keeps trying. Well inside the grace period, so that no purge can overtake it.
+    pub longest_contention: Duration,
 }
 
 pub struct Quorums {

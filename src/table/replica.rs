@@ -74,7 +74,10 @@ impl Replica {
         let rows = self.table(entry.table)?;
         admitted.check(rows, rows.rules.partition(&entry.key))?;
         // A full disk goes on serving reads, and a read may have to write back.
-        rows.merge(txn, &entry.key, &entry.row, cause != Cause::ReadRepair)
+        let (needs_room, mut derived) = (cause != Cause::ReadRepair, Vec::new());
+        let changed = rows.merge(txn, &entry.key, &entry.row, needs_room, &mut derived)?;
+        derived.iter().try_for_each(|entry| self.merge(txn, admitted, entry, cause).map(drop))?;
+        Ok(changed)
     }
 
     async fn read(self: Arc<Self>, Read { fence, table, keys }: Read) -> Result<Vec<Found>> {

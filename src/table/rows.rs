@@ -14,10 +14,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::tree::Tree;
-use super::{Position, Rules, TableId};
-use crate::env::Time;
+use super::{Entry, Position, Rules, Schema, TableId};
 use crate::fault::{Fault, Result};
-use crate::store::{KeyRange, Kv, Queue, QueueId, Space, Step, Txn};
+use crate::store::{KeyRange, Kv, Queue, QueueId, Space, Step, Txn, decode};
 
 /// Stands for a key and its row.
 pub type Digest = [u8; 16];
@@ -55,9 +54,26 @@ pub struct RowState {
     pub digest: Digest,
 }
 
-/// Tombstones, by the later of their own time and their arrival here.
+impl RowState {
+    pub fn of(entry: &Entry) -> Self {
+        Self { table: entry.table, key: entry.key.clone(), digest: digest(&entry.key, &entry.row) }
+    }
+}
+
+/// Tombstones and unfinished proposals, by the later of their own time and their arrival here.
 pub fn tombstones() -> Queue<RowState> {
     Queue::new(QueueId::Tombstones)
+}
+
+fn slot(table: TableId, position: Position, key: &[u8]) -> Vec<u8> {
+    [&[table.0][..], &position.0, key].concat()
+}
+
+/// For the hook of another table at the same position.
+pub fn stored_row<S: Schema>(txn: &Txn, key: &[u8]) -> Result<Option<S::Row>> {
+    txn.get(Space::Rows, &slot(S::ID, S::position(key), key))?
+        .map(|value| decode(S::NAME, split(&value)?.1))
+        .transpose()
 }
 
 /// A stored row, as a scan passes it.
@@ -86,7 +102,7 @@ impl Rows {
     }
 
     pub(super) fn slot(&self, position: Position, key: &[u8]) -> Vec<u8> {
-        [&[self.rules.id.0][..], &position.0, key].concat()
+        slot(self.rules.id, position, key)
     }
 
     fn index_slot(&self, key: &[u8]) -> Vec<u8> {
@@ -97,23 +113,37 @@ impl Rows {
         txn.get(Space::Rows, &self.slot((self.rules.position)(key), key))?.map(Stored::parse).transpose()
     }
 
-    /// Returns whether the stored row changed. With `needs_room`, a disk that is low refuses all but tombstones.
-    pub fn merge(&self, txn: &mut Txn, key: &Bytes, incoming: &[u8], needs_room: bool) -> Result<bool> {
+    /// Returns whether the stored row changed. With `needs_room`, a disk that is low refuses new data.
+    /// The rows that follow from `incoming` are left in `derived`.
+    pub(super) fn merge(
+        &self,
+        txn: &mut Txn,
+        key: &Bytes,
+        incoming: &[u8],
+        needs_room: bool,
+        derived: &mut Vec<Entry>,
+    ) -> Result<bool> {
         let position = (self.rules.position)(key);
         let slot = self.slot(position, key);
         let old = txn.get(Space::Rows, &slot)?.map(Stored::parse).transpose()?;
-        let Some(new) = (self.rules.apply)(txn, key, old.as_ref().map(|old| &*old.row), incoming)? else {
+        let Some(new) = (self.rules.apply)(txn, key, old.as_ref().map(|old| &*old.row), incoming, derived)? else {
             return Ok(false);
         };
         let digest = digest(key, &new.row);
         if self.rules.catalog {
             let changes = self.changes.clone();
             txn.on_commit(move || _ = changes.fetch_add(1, Ordering::Release));
-        } else if let Some(time) = new.tombstone {
-            let queued: Time = time.max(txn.now());
-            tombstones().push(txn, queued, &RowState { table: self.rules.id, key: key.clone(), digest })?;
-        } else if needs_room {
-            txn.require_room()?;
+        } else {
+            if needs_room && new.adds_data {
+                txn.require_room()?;
+            }
+            if let Some(time) = new.transient {
+                tombstones().push(
+                    txn,
+                    time.max(txn.now()),
+                    &RowState { table: self.rules.id, key: key.clone(), digest },
+                )?;
+            }
         }
         if let Some((listed, live)) = new.listed {
             txn.put(Space::Index, self.index_slot(key), [&[position.partition(), live.into()], &listed[..]].concat());

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::vacate::{Vacate, vacate};
 use crate::crdt::{Claim, Crdt, Register};
 use crate::env::Time;
 use crate::fault::Result;
@@ -24,6 +25,8 @@ impl TableId {
     pub const PARTS: Self = Self(7);
     pub const PIECES: Self = Self(8);
     pub const BLOCK_REFS: Self = Self(9);
+    pub const VERSIONS: Self = Self(10);
+    pub const VERSION_MARKS: Self = Self(11);
 }
 
 /// Where a row lies on the ring. The first byte is its partition.
@@ -50,19 +53,32 @@ pub trait Value: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {}
 impl<T: Clone + Serialize + DeserializeOwned + Send + Sync + 'static> Value for T {}
 
 pub trait Row: Crdt + Value {
-    /// For a tombstone, the time before which it overrides writes.
-    fn tombstone(&self) -> Option<Time>;
+    /// For a row that must not stay for good, a tombstone or one with an unfinished proposal: the
+    /// time before which it overrides writes.
+    fn transient(&self) -> Option<Time>;
+
+    /// Whether it takes more room than `old`, in the end.
+    fn adds_to(&self, old: Option<&Self>) -> bool;
 }
 
 impl<T: Value> Row for Register<T> {
-    fn tombstone(&self) -> Option<Time> {
-        self.candidates().next().is_none().then_some(self.stamp.time)
+    fn transient(&self) -> Option<Time> {
+        (self.value.is_none() || self.accepted.is_some()).then_some(self.stamp.time)
+    }
+
+    fn adds_to(&self, old: Option<&Self>) -> bool {
+        let edits = |old: &Self| old.value.is_some() && old.stamp.writer == self.stamp.writer;
+        self.candidates().next().is_some() && !old.is_some_and(edits)
     }
 }
 
 impl<T: Value> Row for Claim<T> {
-    fn tombstone(&self) -> Option<Time> {
+    fn transient(&self) -> Option<Time> {
         self.held().is_none().then_some(Time::default())
+    }
+
+    fn adds_to(&self, _: Option<&Self>) -> bool {
+        self.held().is_some()
     }
 }
 
@@ -85,6 +101,12 @@ pub trait Schema: Send + Sync + 'static {
     /// Stored apart in key order, so that a listing reads nothing else.
     fn listed(_row: &Self::Row) -> Option<Register<Self::Listed>> {
         None
+    }
+
+    /// Rows at the same position that follow from this one. A replica merges them whenever it is
+    /// sent the row, even if the row loses, so they are on every replica that ever had it.
+    fn derived(_key: &[u8], _row: &Self::Row) -> Result<Vec<Entry>> {
+        Ok(Vec::new())
     }
 
     /// Runs on each replica, in the transaction that changes a row. `new` is `None` when the
@@ -117,10 +139,11 @@ pub(super) struct Changed {
     pub row: Vec<u8>,
     /// The listed form, and whether it is live.
     pub listed: Option<(Vec<u8>, bool)>,
-    pub tombstone: Option<Time>,
+    pub transient: Option<Time>,
+    pub adds_data: bool,
 }
 
-type Apply = fn(&mut Txn, &[u8], Option<&[u8]>, &[u8]) -> Result<Option<Changed>>;
+type Apply = fn(&mut Txn, &[u8], Option<&[u8]>, &[u8], &mut Vec<Entry>) -> Result<Option<Changed>>;
 
 /// A schema with its types erased, so that one replica and one repair serve every table.
 #[derive(Clone, Copy)]
@@ -130,8 +153,10 @@ pub struct Rules {
     pub catalog: bool,
     pub position: fn(&[u8]) -> Position,
     pub(super) merge: fn(&[u8], &[u8]) -> Result<Vec<u8>>,
-    /// Merges an incoming row into the stored one, and runs the schema's hook.
+    /// Merges an incoming row into the stored one, runs the schema's hook, and collects the derived rows.
     pub(super) apply: Apply,
+    /// Only for tables with conditional writes.
+    pub vacate: Option<Vacate>,
     /// Runs the schema's hook, and tells whether the row was listed.
     pub(super) dropped: fn(&mut Txn, &[u8], &[u8]) -> Result<bool>,
 }
@@ -149,6 +174,7 @@ impl Rules {
                 encode(&row)
             },
             apply: apply::<S>,
+            vacate: None,
             dropped: |txn, key, row| {
                 let row = decode(S::NAME, row)?;
                 S::changed(txn, key, Some(&row), None)?;
@@ -157,16 +183,28 @@ impl Rules {
         }
     }
 
+    /// For a table with conditional writes whose tombstones are purged.
+    pub fn conditional<T: Value, S: Schema<Row = Register<T>>>() -> Self {
+        Self { vacate: Some(|quorums, rested| Box::pin(vacate::<T, S>(quorums, rested))), ..Self::of::<S>() }
+    }
+
     pub fn partition(&self, key: &[u8]) -> Partition {
         (self.position)(key).partition()
     }
 }
 
-fn apply<S: Schema>(txn: &mut Txn, key: &[u8], stored: Option<&[u8]>, incoming: &[u8]) -> Result<Option<Changed>> {
+fn apply<S: Schema>(
+    txn: &mut Txn,
+    key: &[u8],
+    stored: Option<&[u8]>,
+    incoming: &[u8],
+    derived: &mut Vec<Entry>,
+) -> Result<Option<Changed>> {
     if stored == Some(incoming) {
         return Ok(None);
     }
     let mut new: S::Row = decode(S::NAME, incoming)?;
+    *derived = S::derived(key, &new)?;
     let old: Option<S::Row> = stored.map(|bytes| decode(S::NAME, bytes)).transpose()?;
     let row = match &old {
         None => incoming.to_vec(),
@@ -180,5 +218,10 @@ fn apply<S: Schema>(txn: &mut Txn, key: &[u8], stored: Option<&[u8]>, incoming: 
     }
     S::changed(txn, key, old.as_ref(), Some(&new))?;
     let listed = S::listed(&new).map(|listed| encode(&listed).map(|bytes| (bytes, listed.value.is_some())));
-    Ok(Some(Changed { row, listed: listed.transpose()?, tombstone: new.tombstone() }))
+    Ok(Some(Changed {
+        row,
+        listed: listed.transpose()?,
+        transient: new.transient(),
+        adds_data: new.adds_to(old.as_ref()),
+    }))
 }

@@ -230,7 +230,11 @@ impl From<model::Error> for S3Error {
             EntityTooLarge(limit) => Code::EntityTooLarge.with("MaxSizeAllowed", limit),
             BadChecksum => because(Code::BadDigest),
             TooSlow => because(Code::RequestTimeout),
-            AccessKeyExists | Invalid(_) => because(Code::InvalidRequest),
+            NoSuchKey | NoSuchVersion => Code::NoSuchKey.into(),
+            IsDeleteMarker => because(Code::MethodNotAllowed),
+            PreconditionFailed => Code::PreconditionFailed.into(),
+            Locked(_) => because(Code::AccessDenied),
+            AccessKeyExists | Invalid(_) | InvalidBucketState(_) | LockNotEnabled => because(Code::InvalidRequest),
         }
     }
 }

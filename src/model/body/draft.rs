@@ -8,10 +8,10 @@ use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Block, Bodies, Body, Piece, PieceId, Unneeded, releases};
+use super::{Block, Bodies, Body, Piece, PieceId};
 use crate::block::{BodyId, Owner, Permit};
 use crate::crdt::Claim;
-use crate::env::{Started, Time};
+use crate::env::Started;
 use crate::fault::Result;
 use crate::model::Error;
 use crate::table::Durability;
@@ -229,19 +229,15 @@ impl Drop for Draft {
         if self.ends.is_empty() && self.listed.is_empty() && self.in_flight.is_empty() {
             return;
         }
-        let (id, store) = (self.id, self.bodies.store.clone());
+        let (id, bodies) = (self.id, self.bodies.clone());
         let (ends, mut blocks) = (std::mem::take(&mut self.ends), std::mem::take(&mut self.listed));
         let in_flight = std::mem::take(&mut self.in_flight);
         self.bodies.env().spawn(async move {
             for block in in_flight {
                 blocks.extend(block.await.map(|(block, _)| block));
             }
-            // No reader ever saw these, so they are due at once. If this fails, the audit finds them.
-            drop(store.commit(0, move |txn| {
-                [Body::Pieces { id, ends }, Body::Blocks { id, blocks }]
-                    .into_iter()
-                    .try_for_each(|body| releases().push(txn, Time(0), &Unneeded::Body(body)))
-            }));
+            bodies.discard(Body::Pieces { id, ends });
+            bodies.discard(Body::Blocks { id, blocks });
         });
     }
 }

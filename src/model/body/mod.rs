@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::Settings;
 use crate::block::{BlockHash, Blocks, BodyId, Owner, Reference};
 use crate::crdt::{Claim, Register, Stamp};
-use crate::env::Env;
+use crate::env::{Env, Time};
 use crate::fault::{Fault, Result};
 use crate::store::{Queue, QueueId, Store, Txn};
 use crate::table::{Durability, Quorums, Rigor, Schema, Table, TableId};
@@ -60,8 +60,9 @@ pub trait HasBody {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Superseded {
     pub owner: Owner,
-    /// Of the row that held the body, or under which it was proposed.
-    pub stamp: Stamp,
+    /// Of the row that held the body. A proposal has none: it may have been chosen, and its row may
+    /// still be on its way, however far the owner has moved on.
+    pub stamp: Option<Stamp>,
     pub body: Body,
 }
 
@@ -81,18 +82,21 @@ pub fn releases() -> Queue<Unneeded> {
     Queue::new(QueueId::Releases)
 }
 
-/// The hook of every table whose rows own bodies.
+/// The hook of every table whose rows own bodies. `owns` tells whether a value's body goes with it.
 pub(super) fn note_superseded<T: HasBody>(
     txn: &mut Txn,
     (table, key): (TableId, &[u8]),
     old: Option<&Register<T>>,
     new: Option<&Register<T>>,
+    owns: fn(&T) -> bool,
 ) -> Result<()> {
     let Some((old, new)) = old.zip(new) else { return Ok(()) };
-    for body in old.candidates().map(HasBody::body).filter(|body| body.id().is_some()) {
+    let value = old.value.iter().filter(|value| owns(value)).map(|value| (value.body(), Some(old.stamp)));
+    let proposed = old.accepted.iter().flat_map(|proposal| &proposal.value).map(|value| (value.body(), None));
+    for (body, stamp) in value.chain(proposed).filter(|(body, _)| body.id().is_some()) {
         if new.candidates().all(|kept| kept.body().id() != body.id()) {
             let owner = Owner { table, key: Bytes::copy_from_slice(key) };
-            superseded().push(txn, txn.now(), &Superseded { owner, stamp: old.stamp, body: body.clone() })?;
+            superseded().push(txn, txn.now(), &Superseded { owner, stamp, body: body.clone() })?;
         }
     }
     Ok(())
@@ -172,6 +176,13 @@ impl Bodies {
             local => local,
         };
         if let Some(Claim::Held(piece)) = row { Ok(piece.blocks) } else { Err(Fault::BlockMissing) }
+    }
+
+    /// For a body that no row has held or ever will. If this fails, the audit finds it.
+    pub(super) fn discard(&self, body: Body) {
+        if body.id().is_some() {
+            drop(self.store.commit(0, move |txn| releases().push(txn, Time(0), &Unneeded::Body(body))));
+        }
     }
 
     /// It can be repeated after an interruption.

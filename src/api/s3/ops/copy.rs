@@ -16,7 +16,7 @@ use crate::api::s3::route::Operation;
 use crate::api::s3::target::Target;
 use crate::api::s3::xml::Xml;
 use crate::api::s3::{headers, keep_alive, range, unsupported};
-use crate::model::{Model, Object};
+use crate::model::{Condition, Model, Object};
 
 struct Source {
     object: Object,
@@ -64,7 +64,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     {
         return Err(Code::InvalidRequest.because("A copy of an object to itself must change its metadata or checksum."));
     }
-    let stored = replacement.unwrap_or_else(|| source.headers.clone());
+    let stored = replacement.unwrap_or_else(|| source.attributes.headers.clone());
     let new_algorithm = algorithm.filter(|&asked| source.checksum.as_ref().is_none_or(|kept| kept.algorithm != asked));
 
     let (model, key) = (call.model.clone(), call.target.key.to_string());
@@ -74,9 +74,9 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
             let mut data = reread(&model, &source, 0..source.size, &mut digester).await?;
             let staged = model.stage_object(&bucket, &key, &mut data, Some(source.size)).await?;
             drop(data);
-            staged.commit(digester.finish(), stored).await?
+            staged.commit(digester.finish(), stored.into(), &Condition::Always).await?
         } else {
-            model.copy_object(&source, &bucket, &key, stored).await?
+            model.copy_object(&source, &bucket, &key, stored.into(), &Condition::Always).await?
         };
         let mut xml = Xml::new("CopyObjectResult");
         xml.value("LastModified", copy.modified).value("ETag", copy.etag);

@@ -9,6 +9,7 @@ use crate::api::s3::error::{Code, Result, S3Error, not_implemented};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::xml::{Element, Xml};
 use crate::api::s3::{headers, target, unsupported};
+use crate::model::Condition;
 
 const MAX_KEYS: usize = 1000;
 /// Enough for the deletes of a batch to share their fsyncs.
@@ -16,7 +17,7 @@ const DELETES_AT_ONCE: usize = 32;
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    call.model.delete_object(&bucket, &call.target.key).await?;
+    call.model.delete_object(&bucket, &call.target.key, &Condition::Always).await?;
     Ok(headers::empty(StatusCode::NO_CONTENT))
 }
 
@@ -68,8 +69,8 @@ pub async fn objects(call: &Call<'_>, body: Unread) -> Result<Response> {
     let (entries, quiet) = parse_batch(&body.document(call).await?)?;
 
     let keys: Vec<&str> = entries.iter().filter(|entry| entry.refusal.is_none()).map(|entry| &*entry.key).collect();
-    let deletes = stream::iter(0..keys.len()).map(|at| call.model.delete_object(&bucket, keys[at]));
-    deletes.buffer_unordered(DELETES_AT_ONCE).try_collect::<()>().await?;
+    let deletes = stream::iter(0..keys.len()).map(|at| call.model.delete_object(&bucket, keys[at], &Condition::Always));
+    deletes.buffer_unordered(DELETES_AT_ONCE).try_collect::<Vec<_>>().await?;
 
     let mut xml = Xml::new("DeleteResult");
     for Entry { key, version, refusal } in entries.iter().filter(|entry| !quiet || entry.refusal.is_some()) {

@@ -59,12 +59,12 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
 /// The headers that do not depend on which bytes are sent.
 fn describe(object: &Object, etag: &str, query: &Query<'_>) -> Result<HeaderMap> {
     // Room for these and all that are added later, so that the map never grows.
-    let mut sent = HeaderMap::with_capacity(object.headers.len().min(100) + 10);
+    let mut sent = HeaderMap::with_capacity(object.attributes.headers.len().min(100) + 10);
     sent.insert(CONTENT_TYPE, HeaderValue::from_static("binary/octet-stream"));
     sent.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers::set(&mut sent, ETAG, etag);
     headers::set(&mut sent, LAST_MODIFIED, httpdate::HttpDate::from(std::time::SystemTime::from(object.modified)));
-    headers::restore(&object.headers, &mut sent);
+    headers::restore(&object.attributes.headers, &mut sent);
     for (parameter, value) in query.iter() {
         let overridden = parameter.strip_prefix("response-");
         if let Some(name) = headers::STORED.into_iter().find(|name| Some(*name) == overridden) {

@@ -37,7 +37,7 @@ pub async fn create(call: &Call<'_>) -> Result<Response> {
             (algorithm, kind) => algorithm.map(|algorithm| (algorithm, kind.unwrap_or(algorithm.default_type()))),
         };
     let initiator = call.caller.as_ref().map_or("", |caller| &caller.id);
-    let id = call.model.create_upload(&bucket, &call.target.key, initiator, stored, checksum).await?;
+    let id = call.model.create_upload(&bucket, &call.target.key, initiator, stored.into(), checksum).await?;
 
     let mut xml = Xml::new("InitiateMultipartUploadResult");
     xml.text("Bucket", &bucket.name).text("Key", &call.target.key).value("UploadId", id);
@@ -56,6 +56,7 @@ pub async fn complete(call: &Call<'_>, body: Unread) -> Result<Response> {
         size: headers::parsed(&call.headers, "x-amz-mp-object-size", |digits| digits.parse().ok())?,
         checksum: checksums::from_headers(&call.headers)?,
         checksum_type: checksums::named_type(&call.headers)?,
+        ..Expected::default()
     };
     let choices = parse_choices(&body.document(call).await?)?;
 

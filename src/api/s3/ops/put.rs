@@ -9,6 +9,7 @@ use crate::api::s3::call::Call;
 use crate::api::s3::error::Result;
 use crate::api::s3::payload::Unread;
 use crate::api::s3::{checksums, headers};
+use crate::model::Condition;
 
 pub async fn object(call: &Call<'_>, body: Unread) -> Result<Response> {
     let bucket = call.authorise().await?;
@@ -17,7 +18,7 @@ pub async fn object(call: &Call<'_>, body: Unread) -> Result<Response> {
 
     let length = payload.length();
     let staged = call.model.stage_object(&bucket, &call.target.key, &mut payload, length).await?;
-    let object = staged.commit(payload.into_digests()?, stored).await?;
+    let object = staged.commit(payload.into_digests()?, stored.into(), &Condition::Always).await?;
 
     let mut response = headers::empty(StatusCode::OK);
     headers::set(response.headers_mut(), ETAG, object.etag);
