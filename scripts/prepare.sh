@@ -18,7 +18,7 @@ has_libclang() {
   local dir
   for dir in ${LIBCLANG_PATH:+"$LIBCLANG_PATH"} /usr/lib/llvm*/lib* /usr/lib64 /usr/lib /usr/local/lib \
     "$(xcode-select -p 2>/dev/null)"/{usr/lib,Toolchains/*/usr/lib}; do
-    if compgen -G "$dir/libclang.[sd][oy]*" >/dev/null; then return; fi
+    if [ -e "$dir/libclang.so" ] || [ -e "$dir/libclang.dylib" ]; then return; fi
   done
   return 1
 }

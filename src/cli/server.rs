@@ -40,7 +40,10 @@ impl Server {
             ensure!(config.may_stand_alone(), "--single-node needs replication_factor = 1 and no bootstrap_peers");
             config.single_node = true;
         }
-        let node = Node::start(config, |welcome| show(options.json, welcome, welcome_page)).await?;
+        let node = tokio::select! {
+            node = Node::start(config, |welcome| show(options.json, welcome, welcome_page)) => node?,
+            () = signals.next() => return Ok(()),
+        };
 
         let (stop, stopped) = oneshot::channel();
         let mut serving = std::pin::pin!(node.serve(async { drop(stopped.await) }));

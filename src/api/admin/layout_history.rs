@@ -123,7 +123,7 @@ impl Operation for GetLayoutProgress {
 
         // A node that is down holds the change up only if the change gave it something to hold.
         let (gainers, keepers): (Vec<_>, Vec<_>) = (newest.terms.roles.keys())
-            .filter(|node| !reports.contains_key(node))
+            .filter(|&&node| version > 1 && !reports.contains_key(&node) && newest.partitions_of(node) > 0)
             .partition(|&&node| partitions().any(|partition| newest.since(partition, node) == Some(version)));
         let mut fetching = having(&|report| report.blocks_wanted > report.blocks_missing);
         fetching.extend(gainers.into_iter().filter(|&&node| history.skipped(node) < version));

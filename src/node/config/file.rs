@@ -31,7 +31,10 @@ pub fn read_text(path: &Path) -> Result<String> {
     let text = match bytes.as_slice() {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ => String::from_utf8(bytes).ok(),
+        _ => Some(String::from_utf8(bytes).map_err(|error| {
+            let good = error.as_bytes().iter().take(error.utf8_error().valid_up_to());
+            anyhow!("line {} is not UTF-8 text; save it as UTF-8", 1 + good.filter(|&&byte| byte == b'\n').count())
+        })?),
     };
     let Some(text) = text.filter(|text| !text.contains('\0')) else { bail!("it is not UTF-8 text; save it as UTF-8") };
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
@@ -60,6 +63,8 @@ fn syntax_error(text: &str, error: &toml::de::Error) -> anyhow::Error {
         "use plain quotes (\"), not typographic ones"
     } else if line.chars().any(|c| c.is_whitespace() && !c.is_ascii() || c == '\u{200b}' || c == '\u{feff}') {
         "the line has a non-breaking or invisible space; type it again"
+    } else if line.trim_start().starts_with("```") {
+        "remove the ``` lines that were pasted with it"
     } else if error.message().contains("duplicate") {
         "keep one of the two"
     } else {

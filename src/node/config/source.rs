@@ -98,7 +98,8 @@ impl Source {
         self.known.push(key);
         if let Some(table) = key.strip_suffix(".*") {
             let before = self.keys.len();
-            self.keys.retain(|key, _| key.split_once('.').is_none_or(|(name, _)| name != table));
+            // A setting that was added at the end of the file lands in its last table, and must not be lost there.
+            self.keys.retain(|key, _| split(key).0 != Some(table) || self.known.contains(&split(key).1));
             if self.keys.len() < before {
                 self.notices.push(format!("{}: [{table}] has no effect: {why}", self.origin()));
             }

@@ -79,7 +79,7 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
     {
         assert_eq!(load(bytes, &[]).unwrap().disks.data_dir, Path::new("/données"));
     }
-    assert!(load(b"data_dir = \"/donn\xe9es\"", &[]).err().unwrap().contains("save it as UTF-8"));
+    assert!(load(b"\ndata_dir = \"/donn\xe9es\"", &[]).err().unwrap().contains("line 2 is not UTF-8"));
 }
 
 #[test]
