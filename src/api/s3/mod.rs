@@ -108,11 +108,11 @@ impl Service {
         let target = Target::parse(host, path, self.root_domain.as_deref())?;
         let copies =
             headers.contains_key(headers::COPY_SOURCE) || query.get_ignoring_case(headers::COPY_SOURCE).is_some();
-        let operation = route::route(method, &target, &query, copies)?;
+        let operation = route::route(method, &target, &query, copies);
 
         let (caller, protection) = match Claim::parse(&headers, &query)? {
             Some(claim) => {
-                self.check_scope(&claim, operation)?;
+                self.check_scope(&claim, operation.as_ref().ok().copied())?;
                 let received = Received { method, path, query: &query, headers: &headers };
                 let (key, protection) =
                     access::authenticate(&self.model.catalog, &self.verifier, received, &claim).await?;
@@ -120,6 +120,8 @@ impl Service {
             }
             None => (None, Protection::Unsigned),
         };
+        // A request that was tampered with is told so, whatever else is wrong with it.
+        let operation = operation?;
         headers::hoist(&query, &mut headers)?;
         unsupported::refuse(operation, &headers, &query)?;
 
@@ -128,11 +130,11 @@ impl Service {
         ops::dispatch(&call, Unread { body, protection }).await
     }
 
-    fn check_scope(&self, claim: &Claim<'_>, operation: Operation) -> Result<()> {
+    fn check_scope(&self, claim: &Claim<'_>, operation: Option<Operation>) -> Result<()> {
         claim.check_time(self.env.now())?;
         match &self.region {
             // This is how a client finds out the region.
-            Some(_) if operation == Operation::GetBucketLocation && claim.region == DEFAULT_REGION => Ok(()),
+            Some(_) if operation == Some(Operation::GetBucketLocation) && claim.region == DEFAULT_REGION => Ok(()),
             Some(region) => claim.check_region(region),
             None => Ok(()),
         }

@@ -29,8 +29,8 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: 4096,
-            // Room for a percent-encoded key and copy source of 3 KiB each, metadata and a browser's cookies.
-            head_bytes: 32 << 10,
+            // Room for a percent-encoded key and copy source of 3 KiB each, and 8 KiB of stored headers.
+            head_bytes: 16 << 10,
             // 512 large bodies at once.
             transfer_bytes: 128 << 20,
             // Longer than `busy_timeout`, so that a waiter outlasts the stalled transfers ahead of it.
