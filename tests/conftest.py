@@ -9,6 +9,7 @@ from typing import Any
 import pytest
 
 from cluster import BINARY, Cluster, Settings, clean_env
+from rawclient import RawClient
 
 # The clusters whose logs are shown when a test fails.
 _alive: list[Cluster] = []
@@ -72,3 +73,9 @@ def bucket(shared: Cluster) -> str:
 def s3(shared: Cluster) -> Any:
     """boto3 on the first node of the shared cluster, with the key that owns `bucket`."""
     return shared.nodes[0].s3()
+
+
+@pytest.fixture
+def raw(shared: Cluster) -> RawClient:
+    """On another node than `s3`, so that a test which uses both crosses the cluster."""
+    return RawClient(shared.nodes[1])
