@@ -3,7 +3,7 @@
 //! Purging a tombstone must not split one Paxos instance in two, so its successor is first decided
 //! to be a *vacant marker*. A marker and a missing row are the same base. A value created from a
 //! missing row has time 0, below every plain write, and beats a leftover marker by being born after
-//! it was decided. That one rule is not transitive across rows from before the marker, which is why
+//! the marker's date. That one rule is not transitive across rows from before the marker, which is why
 //! a marker is dropped only once those can no longer arrive. docs/consistency.md has the argument.
 
 use serde::{Deserialize, Serialize};
@@ -61,7 +61,8 @@ pub struct Register<T> {
     pub stamp: Stamp,
     /// `None` once deleted.
     pub value: Option<T>,
-    /// In a vacant marker, when it was decided. With no stamp, when the row was last seen to be missing.
+    /// In a vacant marker, its date: after every birth that it overrides and before every one that
+    /// follows it, on any clock. With no stamp, when the row was last seen to be missing.
     pub vacant: Option<Time>,
     /// Each node's last conditional write that won, since the last plain write; oldest first.
     pub winners: Vec<Author>,
@@ -94,6 +95,11 @@ impl<T> Register<T> {
     /// Whether one Paxos instance decides the successor of both.
     pub fn is_same_base<U>(&self, other: &Register<U>) -> bool {
         self.stamp == other.stamp || (self.is_vacant() && other.is_vacant())
+    }
+
+    /// Whether a value with this stamp would replace the row. One born before a marker's date would not.
+    pub fn yields_to(&self, stamp: Stamp) -> bool {
+        stamp > self.stamp || Self::new(stamp, None).outlives(self)
     }
 
     /// The stamp that a conditional write would take.

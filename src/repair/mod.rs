@@ -62,9 +62,17 @@ impl Core {
         let schemas = [&[Rules::of::<change::Decided>(), Rules::of::<BlockRefs>()][..], &Model::schemas()].concat();
         let replica = Replica::start(store.clone(), layouts.clone(), rpc.clone(), schemas).await?;
         let (straggler_bytes, longest_contention) = (block_memory_bytes / 2, LONGEST_CONTENTION.min(grace / 8));
+        let longest_skew = grace / 2;
         let quorums = Quorums::start(
             replica,
-            QuorumSettings { consistency, read_repair, hint_cap_bytes, straggler_bytes, longest_contention },
+            QuorumSettings {
+                consistency,
+                read_repair,
+                hint_cap_bytes,
+                straggler_bytes,
+                longest_contention,
+                longest_skew,
+            },
         )
         .await?;
         let blocks =

@@ -1,4 +1,4 @@
-//! Purges tombstones, in two steps that are half the grace period apart.
+//! Purges tombstones, in two steps that are the grace period apart.
 //!
 //! First every replica is given the tombstone, so that none can send what it overrides. The wait
 //! lets anything that was already on its way arrive. Then every replica drops it. In a table with
@@ -27,9 +27,11 @@ fn purges() -> Queue<RowState> {
 
 impl Core {
     pub(super) fn start_purge(self: &Arc<Self>) {
-        let delay = self.settings.grace / 2;
+        // Safety needs no wait here. It spares the work for keys that are soon written again.
+        let delay = self.settings.grace / 8;
         let spread = QueueWorker { name: "tombstone spread", queue: tombstones, delay, needs_settled_layout: true };
         self.spawn_batch_queue(spread, |core, rows| async move { core.with_all_replicas(rows, Step::Spread).await });
+        let delay = self.settings.grace;
         let purge = QueueWorker { name: "tombstone purge", queue: purges, delay, needs_settled_layout: true };
         self.spawn_batch_queue(purge, |core, rows| async move { core.with_all_replicas(rows, Step::Purge).await });
 
@@ -53,21 +55,26 @@ impl Core {
         let ready = rows.into_iter().zip(&replicas).filter_map(|(row, replicas)| Some((row, replicas.clone().ok()?)));
         let ready: Vec<_> = ready.filter(|(_, replicas)| replicas.contains(&self.rpc.me())).collect();
         let outcome = match step {
-            Step::Spread => self.spread(ready.into_iter().map(|(row, _)| row).collect()).await,
+            Step::Spread => self.spread(&view, ready.into_iter().map(|(row, _)| row).collect()).await,
             Step::Purge => self.purge(&view, ready).await,
         };
         replicas.into_iter().map(|replicas| replicas.and(outcome.clone())).collect()
     }
 
     fn replicas_if_up(&self, view: &View, row: &RowState) -> Result<Vec<NodeId>> {
-        let mut replicas = view.history.replicas(self.replica().table(row.table)?.rules.partition(&row.key));
+        let partition = self.replica().table(row.table)?.rules.partition(&row.key);
+        let mut replicas = view.history.replicas(partition);
+        if replicas.contains(&self.rpc.me()) {
+            // Or else the row is left over from an earlier tenure.
+            view.require_serves(partition)?;
+        }
         if Bug::PurgeEarly.is_planted() {
             replicas.retain(|&node| self.rpc.is_up(node));
         }
         if replicas.iter().all(|&node| self.rpc.is_up(node)) { Ok(replicas) } else { Err(Fault::Unreachable) }
     }
 
-    async fn spread(&self, rows: Vec<RowState>) -> Result<()> {
+    async fn spread(&self, view: &Arc<View>, rows: Vec<RowState>) -> Result<()> {
         let mut rested = BTreeMap::<_, Vec<Entry>>::new();
         for RowState { table, key, digest } in rows {
             let stored = self.replica().get(self.replica().table(table)?, &key).await?;
@@ -78,12 +85,12 @@ impl Core {
         let mut doomed = Vec::new();
         for (table, entries) in rested {
             match self.replica().table(table)?.rules.vacate.filter(|_| !Bug::PurgeEarly.is_planted()) {
-                Some(vacate) => doomed.extend(vacate(self.quorums.clone(), entries).await?),
+                Some(vacate) => doomed.extend(vacate(self.quorums.clone(), view.clone(), entries).await?),
                 None => doomed.extend(entries),
             }
         }
         if !Bug::PurgeEarly.is_planted() {
-            self.quorums.write(&doomed, Durability::Unanimous).await?;
+            self.quorums.write_under(view, &doomed, Durability::Unanimous).await?;
         }
         let queue = move |txn: &mut Txn| {
             doomed.iter().try_for_each(|entry| purges().push(txn, txn.now(), &RowState::of(entry)))

@@ -91,7 +91,7 @@ impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
         while Instant::now() < deadline {
             let base = self.get(key, Rigor::Strict).await?.unwrap_or_default();
             let mut attempt = match last.take().filter(|last| last.sent) {
-                Some(last) if base.is_same_base(&last.base) => last,
+                Some(last) if base.is_same_base(&last.base) && base.yields_to(last.proposal.stamp) => last,
                 Some(last) if base.was_won_by(author, &last.base).ok_or(Fault::Undecided)? => {
                     return Ok((last.answer, base));
                 }
@@ -100,7 +100,7 @@ impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
                     let (proposal, answer) = match decide(base.clone(), vacancy.stamp).await? {
                         Decision::Keep(answer) => return Ok((answer, base)),
                         Decision::Write(value, answer) => (Proposal { value, vacant: None, ..vacancy }, answer),
-                        Decision::Vacate(answer) => (vacancy, answer),
+                        Decision::Vacate(answer) => (Proposal { author, ..base.vacancy(self.marker_date()) }, answer),
                     };
                     Attempt { base: base.project(|_| None), proposal, answer, sent: false }
                 }

@@ -57,6 +57,8 @@ pub struct QuorumSettings {
     pub straggler_bytes: usize,
     /// How long a conditional write keeps trying. Well inside the grace period, so that no purge can overtake it.
     pub longest_contention: Duration,
+    /// Bounds the difference between two clocks, plus the time that an operation takes.
+    pub longest_skew: Duration,
 }
 
 pub struct Quorums {

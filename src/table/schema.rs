@@ -185,7 +185,10 @@ impl Rules {
 
     /// For a table with conditional writes whose tombstones are purged.
     pub fn conditional<T: Value, S: Schema<Row = Register<T>>>() -> Self {
-        Self { vacate: Some(|quorums, rested| Box::pin(vacate::<T, S>(quorums, rested))), ..Self::of::<S>() }
+        Self {
+            vacate: Some(|quorums, view, rested| Box::pin(vacate::<T, S>(quorums, view, rested))),
+            ..Self::of::<S>()
+        }
     }
 
     pub fn partition(&self, key: &[u8]) -> Partition {

@@ -13,32 +13,37 @@ use futures_util::future::{BoxFuture, try_join_all};
 use super::messages::{Cause, Write};
 use super::{Decision, Entry, Quorums, Schema, Table, Value};
 use crate::crdt::{Crdt, Register};
+use crate::env::Time;
 use crate::fault::Result;
 use crate::id::NodeId;
+use crate::layout::View;
 use crate::store::decode;
 
 /// Takes rows that have rested here as tombstones, or with a proposal that nobody finished.
-/// Returns the vacant markers that they now are; rows that live on are left out.
-pub type Vacate = fn(Arc<Quorums>, Vec<Entry>) -> BoxFuture<'static, Result<Vec<Entry>>>;
+/// Returns the vacant markers that they now are; rows that live on are left out. The rows are sent
+/// only under the given view, in which this node holds them.
+pub type Vacate = fn(Arc<Quorums>, Arc<View>, Vec<Entry>) -> BoxFuture<'static, Result<Vec<Entry>>>;
 
 pub(super) async fn vacate<T: Value, S: Schema<Row = Register<T>>>(
     quorums: Arc<Quorums>,
+    view: Arc<View>,
     rested: Vec<Entry>,
 ) -> Result<Vec<Entry>> {
-    let (table, now) = (Table::<S>::new(&quorums)?, quorums.env().now());
+    let table = Table::<S>::new(&quorums)?;
+    let date = table.marker_date();
     let (mut markers, mut proposed, mut contested) = (Vec::new(), BTreeMap::new(), Vec::new());
     for entry in rested {
         let mut row: Register<T> = decode(S::NAME, &entry.row)?;
         if row.is_vacant() && row.accepted.is_none() {
             markers.push(entry);
         } else if row.value.is_none() && row.promise.is_none() {
-            row.accepted = Some(Box::new(row.vacancy(now)));
+            row.accepted = Some(Box::new(row.vacancy(date)));
             proposed.insert(entry.key, row);
         } else {
             contested.push((entry.key, row));
         }
     }
-    let answers = table.accept_everywhere(&proposed).await?;
+    let answers = table.accept_everywhere(&view, &proposed).await?;
     for ((key, row), merged) in proposed.into_iter().zip(answers) {
         match merged.accepted.clone().filter(|_| merged.stamp == row.stamp && merged.promise.is_none()) {
             Some(chosen) => markers.push(Entry::new::<S>(key, &merged.successor(*chosen))?),
@@ -63,10 +68,16 @@ pub(super) async fn vacate<T: Value, S: Schema<Row = Register<T>>>(
 }
 
 impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
+    /// The tombstone may have rested on one replica alone, while others took the row for missing and
+    /// created it a moment ago, by a faster clock. The marker must override that too.
+    pub(super) fn marker_date(&self) -> Time {
+        self.quorums.env().now() + self.quorums.settings.longest_skew
+    }
+
     /// Sends each row to all its replicas, and returns the merge of what they then hold, in order.
-    async fn accept_everywhere(&self, rows: &BTreeMap<Bytes, Register<T>>) -> Result<Vec<Register<T>>> {
+    async fn accept_everywhere(&self, view: &View, rows: &BTreeMap<Bytes, Register<T>>) -> Result<Vec<Register<T>>> {
         let (layouts, mut merged) = (self.quorums.layouts(), rows.clone());
-        let (view, mut requests) = (layouts.view(), BTreeMap::<NodeId, Write>::new());
+        let mut requests = BTreeMap::<NodeId, Write>::new();
         for (key, row) in rows {
             for node in view.history.replicas(S::position(key).partition()) {
                 let empty = || Write {

@@ -27,13 +27,20 @@ pub enum Durability {
     Unanimous,
 }
 
+fn plain_write(fence: Fence, entries: &[Entry]) -> Result<Call> {
+    let request = Write { fence: Some(fence), cause: Cause::Client, entries: entries.to_vec(), echo: false };
+    Call::new(&request, Default::default())
+}
+
 impl Quorums {
     pub async fn write(self: &Arc<Self>, entries: &[Entry], durability: Durability) -> Result<()> {
-        self.write_with(entries, durability, |fence, entries| {
-            let request = Write { fence: Some(fence), cause: Cause::Client, entries: entries.to_vec(), echo: false };
-            Call::new(&request, Default::default())
-        })
-        .await
+        self.write_with(entries, durability, plain_write).await
+    }
+
+    /// For rows from this node's own disk. Under a later layout than `view` they may be long out of
+    /// date, so a fence ends the write.
+    pub async fn write_under(self: &Arc<Self>, view: &View, entries: &[Entry], durability: Durability) -> Result<()> {
+        self.write_round(view, entries, durability, &plain_write).await
     }
 
     /// Writes `entries` through a request of the caller's, which must make a replica merge them.
@@ -45,24 +52,31 @@ impl Quorums {
         make_call: impl Fn(Fence, &[Entry]) -> Result<Call> + Sync,
     ) -> Result<()> {
         let make_call = &make_call;
-        self.rounds(|view| async move {
-            let send = async |partition, entries: Vec<Entry>| {
-                let call = make_call(view.history.fence(), &entries)?;
-                self.broadcast(&view, partition, durability, call, entries).await
-            };
-            if let [entry] = entries {
-                return send(self.partition(entry)?, vec![entry.clone()]).await;
-            }
-            let mut groups = BTreeMap::<Vec<&[NodeId]>, (Partition, Vec<Entry>)>::new();
-            for entry in entries {
-                let partition = self.partition(entry)?;
-                let replicas = view.history.live().map(|version| version.replicas(partition)).collect();
-                groups.entry(replicas).or_insert((partition, Vec::new())).1.push(entry.clone());
-            }
-            let sends: Vec<_> = groups.into_values().map(|(partition, entries)| send(partition, entries)).collect();
-            stream::iter(sends).buffer_unordered(GROUPS_AT_ONCE).try_collect().await
-        })
-        .await
+        self.rounds(|view| async move { self.write_round(&view, entries, durability, make_call).await }).await
+    }
+
+    async fn write_round(
+        self: &Arc<Self>,
+        view: &View,
+        entries: &[Entry],
+        durability: Durability,
+        make_call: &(impl Fn(Fence, &[Entry]) -> Result<Call> + Sync),
+    ) -> Result<()> {
+        let send = async |partition, entries: Vec<Entry>| {
+            let call = make_call(view.history.fence(), &entries)?;
+            self.broadcast(view, partition, durability, call, entries).await
+        };
+        if let [entry] = entries {
+            return send(self.partition(entry)?, vec![entry.clone()]).await;
+        }
+        let mut groups = BTreeMap::<Vec<&[NodeId]>, (Partition, Vec<Entry>)>::new();
+        for entry in entries {
+            let partition = self.partition(entry)?;
+            let replicas = view.history.live().map(|version| version.replicas(partition)).collect();
+            groups.entry(replicas).or_insert((partition, Vec::new())).1.push(entry.clone());
+        }
+        let sends: Vec<_> = groups.into_values().map(|(partition, entries)| send(partition, entries)).collect();
+        stream::iter(sends).buffer_unordered(GROUPS_AT_ONCE).try_collect().await
     }
 
     fn partition(&self, entry: &Entry) -> Result<Partition> {
