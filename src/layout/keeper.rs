@@ -5,11 +5,13 @@
 //! is durable, every write that got past the old fence is durable too, and a sync will see it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{Mutex, watch};
+use tokio::time::sleep;
 
 use super::gossip::Gossip;
-use super::{Fence, History, Partition, View};
+use super::{Fence, History, Partition, Tracker, View};
 use crate::crdt::Crdt;
 use crate::env::Env;
 use crate::fault::Result;
@@ -17,6 +19,8 @@ use crate::rpc::Rpc;
 use crate::store::Store;
 
 const RECORD: &str = "layout";
+/// For a disk that refuses the record.
+const RETRY: Duration = Duration::from_secs(1);
 
 pub struct Layouts {
     store: Store,
@@ -34,7 +38,24 @@ impl Layouts {
         let layouts = Arc::new(Self { store, rpc, view, changing: Mutex::default(), gossip: Gossip::default() });
         layouts.update(|_| Ok(())).await?;
         layouts.start_gossip();
+        layouts.env().spawn(layouts.clone().finish_updates());
         Ok(layouts)
+    }
+
+    /// An update that is cancelled, or whose second commit fails, has published a version without
+    /// raising `ack`. If the peers then agree with us, no further update would come to raise it.
+    async fn finish_updates(self: Arc<Self>) {
+        let mut views = self.watch();
+        while views.changed().await.is_ok() {
+            while self.owes_ack() && self.update(|_| Ok(())).await.is_err() {
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    fn owes_ack(&self) -> bool {
+        let (history, me) = (&self.view().history, self.rpc.me());
+        history.tracked(Tracker::Ack, me) < history.fence().newest && history.nodes().contains(&me)
     }
 
     pub fn env(&self) -> &Env {
