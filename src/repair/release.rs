@@ -27,9 +27,6 @@ use crate::table::{Rigor, Table};
 
 const OWNERS_AT_ONCE: usize = 16;
 
-/// This replica's claim, the body that made it, and what to release if that is an orphan.
-type Suspect = (Option<Claim<Owner>>, BodyId, Unneeded);
-
 fn worker<T>(name: &'static str, queue: fn() -> Queue<T>, delay: Duration) -> QueueWorker<T> {
     QueueWorker { name, queue, delay, needs_settled_layout: false }
 }
@@ -40,29 +37,15 @@ impl Core {
         // Long enough for a write to have reached its quorum, so that the first look usually settles it.
         let soon = delay / 10;
         self.spawn_queue(worker("superseded bodies", superseded, soon), Self::confirm_superseded);
-        self.spawn_queue(worker("release", releases, delay), |core, unneeded| async move {
-            core.model.bodies.release(&unneeded).await
-        });
+        self.spawn_queue(worker("release", releases, delay), Self::release);
 
         let ref_audit = QueueWorker { needs_settled_layout: true, ..worker("reference audit", ref_audits, grace) };
         self.spawn_batch_queue(ref_audit, |core, references| async move {
-            let mut suspects = Vec::new();
-            for reference in references {
-                let claim = async { Table::<BlockRefs>::new(&core.quorums)?.get_local(&reference.key()).await }.await;
-                suspects.push(claim.map(|claim| (claim, reference.body, Unneeded::Reference(reference))));
-            }
-            core.audit(suspects).await
+            core.audit(references.into_iter().map(Unneeded::Reference).collect()).await
         });
         let piece_audit = QueueWorker { needs_settled_layout: true, ..worker("piece audit", piece_audits, grace) };
         self.spawn_batch_queue(piece_audit, |core, pieces| async move {
-            let mut suspects = Vec::new();
-            for piece in pieces {
-                let claim = core.model.bodies.pieces.get_local(&piece.key()).await;
-                let owner =
-                    |claim: Option<Claim<crate::model::body::Piece>>| Some(Claim::Held(claim?.held()?.owner.clone()));
-                suspects.push(claim.map(|claim| (owner(claim), piece.body, Unneeded::Piece(piece))));
-            }
-            core.audit(suspects).await
+            core.audit(pieces.into_iter().map(Unneeded::Piece).collect()).await
         });
 
         let clear_parts = |core: Arc<Self>, upload| async move { core.model.clear_parts_if_ended(&upload).await };
@@ -98,22 +81,50 @@ impl Core {
         self.store.commit(0, move |txn| releases().push(txn, txn.now(), &unneeded)).await
     }
 
-    async fn audit(&self, suspects: Vec<Result<Suspect>>) -> Vec<Result<()>> {
-        let subject = |(claim, body, _): &Suspect| Some((claim.as_ref()?.held()?.clone(), *body));
-        let subjects: BTreeSet<_> = suspects.iter().flatten().filter_map(subject).collect();
+    async fn release(self: Arc<Self>, unneeded: Unneeded) -> Result<()> {
+        // A clock that jumped ahead has audited uploads that were still running. Most have ended by now.
+        if let Some((owner, body)) = self.claimant(&unneeded).await?
+            && self.model.ownership(&owner, body, Rigor::Strict).await?.holds
+        {
+            return Ok(());
+        }
+        self.model.bodies.release(&unneeded).await
+    }
+
+    /// For a reference or a piece that is held here, the row and the body that it was taken for.
+    async fn claimant(&self, suspect: &Unneeded) -> Result<Option<(Owner, BodyId)>> {
+        Ok(match suspect {
+            Unneeded::Reference(reference) => {
+                let claim = Table::<BlockRefs>::new(&self.quorums)?.get_local(&reference.key()).await?;
+                claim.as_ref().and_then(Claim::held).map(|owner| (owner.clone(), reference.body))
+            }
+            Unneeded::Piece(id) => {
+                let claim = self.model.bodies.pieces.get_local(&id.key()).await?;
+                claim.as_ref().and_then(Claim::held).map(|piece| (piece.owner.clone(), id.body))
+            }
+            Unneeded::Body(_) => None,
+        })
+    }
+
+    async fn audit(&self, suspects: Vec<Unneeded>) -> Vec<Result<()>> {
+        let mut claimants = Vec::new();
+        for suspect in &suspects {
+            claimants.push(self.claimant(suspect).await);
+        }
+        let subjects: BTreeSet<_> = claimants.iter().flatten().flatten().cloned().collect();
         let read = |(owner, body): (Owner, BodyId)| async move {
             let seen = self.model.ownership(&owner, body, Rigor::Unanimous).await;
             ((owner, body), seen.and_then(|seen| if self.is_settled() { Ok(seen.holds) } else { Err(Fault::NotReady) }))
         };
         let held: BTreeMap<_, _> = stream::iter(subjects).map(read).buffer_unordered(OWNERS_AT_ONCE).collect().await;
-        let judge = |suspect: Result<Suspect>| async {
-            let suspect = suspect?;
-            match subject(&suspect).and_then(|subject| held.get(&subject)).cloned().transpose()? {
-                Some(false) => self.queue_release(suspect.2).await,
+        let held = &held;
+        let judge = |(suspect, claimant): (Unneeded, Result<Option<(Owner, BodyId)>>)| async move {
+            match claimant?.and_then(|claimant| held.get(&claimant)).cloned().transpose()? {
+                Some(false) => self.queue_release(suspect).await,
                 _ => Ok(()),
             }
         };
-        futures_util::future::join_all(suspects.into_iter().map(judge)).await
+        futures_util::future::join_all(suspects.into_iter().zip(claimants).map(judge)).await
     }
 
     /// Sweeps twice, because a write that began before the delete may land as late as half the grace period after it.
