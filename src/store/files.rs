@@ -78,7 +78,11 @@ impl Volume for Files {
     }
 
     fn read(&self, segment: SegmentId, offset: u64, length: usize) -> Result<Bytes> {
-        let Some(file) = unless_missing(self.file(segment))? else { return Ok(Bytes::new()) };
+        let Some(file) = unless_missing(self.file(segment))? else {
+            // A disk that is unmounted may return. If its blocks passed for lost, they would then be trimmed away.
+            fs::metadata(&self.segments)?;
+            return Ok(Bytes::new());
+        };
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             let at = offset.saturating_add(bytes.len() as u64);
@@ -160,4 +164,19 @@ pub(super) fn room(path: &Path) -> Result<Room> {
     let stats = rustix::fs::statvfs(path).map_err(io::Error::from)?;
     let bytes = |blocks: u64| blocks.saturating_mul(stats.f_frsize);
     Ok(Room { free_bytes: bytes(stats.f_bavail), total_bytes: bytes(stats.f_blocks) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fault::Fault;
+
+    #[test]
+    fn a_lost_segment_reads_as_empty_but_an_absent_disk_is_an_error() {
+        let dir = tempfile::tempdir().unwrap();
+        let files = Files::open(dir.path(), false).unwrap();
+        assert_eq!(files.read(1, 0, 10), Ok(Bytes::new()));
+        fs::remove_dir(dir.path().join("segments")).unwrap();
+        assert!(matches!(files.read(1, 0, 10), Err(Fault::Disk(_))));
+    }
 }
