@@ -1,5 +1,7 @@
 //! One generic replicated table. A new table is a [`Schema`] and nothing else.
 
+#[cfg(test)]
+mod checker;
 mod hints;
 mod merge;
 pub mod messages;
