@@ -106,7 +106,10 @@ impl Comparison<'_> {
         // A replica answers for fewer keys than it was asked when their rows are large.
         while !keys.is_empty() {
             let read = Read { fence, table, keys: keys.iter().map(|key| (key.clone(), None)).collect() };
-            let found = layouts.call_fenced(from, &read).await?;
+            let found = match from == self.core.rpc.me() {
+                true => self.core.replica().read_own(read).await?,
+                false => layouts.call_fenced(from, &read).await?,
+            };
             let answered = keys.split_off(..found.len()).filter(|answered| !answered.is_empty());
             let answered = answered.ok_or_else(|| Fault::Corrupt("a replica's answer does not fit the read".into()))?;
             let entries = answered.iter().zip(found).filter_map(|(key, found)| match found {

@@ -36,7 +36,7 @@ impl Replica {
             store.read(|kv| schemas.into_iter().map(|rules| Ok((rules.id, Rows::open(kv, rules)?.into()))).collect());
         let replica = Arc::new(Self { tables: open.await?, store, layouts, rpc, changed: Default::default() });
         let router = replica.rpc.router();
-        router.serve(&replica, |this, _, request| this.read(request));
+        router.serve(&replica, |this, _, request| async move { this.read(request, false).await });
         router.serve(&replica, |this, _, request| this.write(request));
         router.serve(&replica, |this, _, request| this.scan(request));
         router.serve(&replica, |this, _, request| this.purge(request));
@@ -80,14 +80,21 @@ impl Replica {
         Ok(changed)
     }
 
-    async fn read(self: Arc<Self>, Read { fence, table, keys }: Read) -> Result<Vec<Found>> {
+    /// Reads rows for this node to push. Unlike a read for a quorum, it includes leftover rows.
+    pub async fn read_own(&self, request: Read) -> Result<Vec<Found>> {
+        self.read(request, true).await
+    }
+
+    async fn read(&self, Read { fence, table, keys }: Read, with_leftovers: bool) -> Result<Vec<Found>> {
         let (admitted, rows) = (self.admit(fence)?, self.table(table)?);
         let (mut found, mut bytes) = (Vec::with_capacity(keys.len()), 0);
         for (key, known) in keys {
             if bytes >= REPLY_BYTES {
                 break;
             }
-            admitted.check(rows, rows.rules.partition(&key))?;
+            if !with_leftovers {
+                admitted.check(rows, rows.rules.partition(&key))?;
+            }
             found.push(match self.get(rows, &key).await? {
                 None => Found::Nothing,
                 Some(stored) if Some(stored.digest) == known => Found::Same,
