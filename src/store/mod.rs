@@ -6,6 +6,7 @@ mod files;
 mod group;
 mod queue;
 mod record;
+mod reserve;
 mod rocks;
 mod txn;
 

@@ -9,11 +9,13 @@ use rocksdb::{
 };
 
 use super::disk::{Batch, KeyRange, Kv, Room, Space, Step, Visitor};
+use super::reserve::Reserve;
 use crate::fault::{Fault, Result};
 
 pub struct Rocks {
     db: DB,
     path: PathBuf,
+    reserve: Reserve,
     write: WriteOptions,
     read: ReadOptions,
     read_cached: ReadOptions,
@@ -68,6 +70,9 @@ impl Rocks {
         }
         let cache = Cache::new_lru_cache(memory_bytes / 2);
         let families = Space::ALL.map(|space| (family_name(space), family_options(space, &cache, memory_bytes)));
+        // Opening writes too.
+        let reserve = Reserve::new(path);
+        reserve.adjust();
         let db = DB::open_cf_with_opts(&options, path, families)?;
 
         let mut write = WriteOptions::default();
@@ -75,7 +80,7 @@ impl Rocks {
         let mut read_cached = ReadOptions::default();
         read_cached.set_read_tier(ReadTier::BlockCache);
         let (read, deleted_since_reclaim) = Default::default();
-        Ok(Self { db, path: path.into(), write, read, read_cached, deleted_since_reclaim })
+        Ok(Self { db, path: path.into(), reserve, write, read, read_cached, deleted_since_reclaim })
     }
 
     fn family(&self, space: Space) -> Result<&ColumnFamily> {
@@ -124,6 +129,7 @@ impl Kv for Rocks {
             }
         }
         self.deleted_since_reclaim.fetch_add(deleted, Relaxed);
+        self.reserve.adjust();
         Ok(self.db.write_opt(rocks, &self.write)?)
     }
 
