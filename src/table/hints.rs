@@ -13,6 +13,8 @@ use crate::store::{Due, KeyRange, Queue, QueueId, Space, Step, Store};
 
 /// Bounds the hints that wait in memory for a slow disk, since nobody waits for them.
 const MOST_UNCOMMITTED_BYTES: usize = 16 << 20;
+/// What a stored hint takes beyond its key and row: its place in the queue, and their framing.
+const MOST_OVERHEAD_BYTES: usize = 80;
 
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Backlog {
@@ -58,16 +60,17 @@ impl Hints {
 
     /// Over the cap the rows are refused, and left to anti-entropy.
     pub(super) fn keep(&self, target: NodeId, entries: Vec<Entry>) -> Result<Started<()>> {
-        let bytes: usize = entries.iter().map(Entry::len).sum();
-        let held = self.backlogs.lock().get(&target).map_or(0, |backlog| backlog.bytes);
-        if held + bytes as u64 > self.cap_bytes {
-            return Err(Fault::Overloaded);
-        }
+        let bytes: usize = entries.iter().map(|entry| entry.len() + MOST_OVERHEAD_BYTES).sum();
         let weight = u32::try_from(bytes).unwrap_or(u32::MAX);
         let permit = self.uncommitted.clone().try_acquire_many_owned(weight).map_err(|_| Fault::Overloaded)?;
+        // In this order, a hint that commits meanwhile is counted twice rather than not at all.
+        let uncommitted = MOST_UNCOMMITTED_BYTES - self.uncommitted.available_permits();
+        let held = self.backlogs.lock().get(&target).map_or(0, |backlog| backlog.bytes);
+        if held + uncommitted as u64 > self.cap_bytes {
+            return Err(Fault::Overloaded);
+        }
         let backlogs = self.backlogs.clone();
         Ok(self.store.commit(bytes, move |txn| {
-            drop(permit);
             txn.require_room()?;
             let (now, mut added) = (txn.now(), Backlog::default());
             for entry in &entries {
@@ -79,6 +82,7 @@ impl Hints {
                 let mut backlogs = backlogs.lock();
                 let backlog = backlogs.entry(target).or_default();
                 *backlog = Backlog { hints: backlog.hints + added.hints, bytes: backlog.bytes + added.bytes };
+                drop(permit);
             });
             Ok(())
         }))
