@@ -117,7 +117,8 @@ impl Core {
         let serves =
             self.layouts.view().history.replicas(BlockRefs::position(&hash.0).partition()).contains(&self.rpc.me());
         let wanted = serves && !local.has(hash).await? && !local.owners(hash, 1).await?.is_empty();
-        match if wanted { self.replace_block(hash).await } else { Ok(()) } {
+        // If an upload has brought the block or nothing needs it any more, a bad copy is of no use either.
+        match if wanted { self.replace_block(hash).await } else { local.discard_quarantined(hash).await } {
             Ok(()) => {
                 self.missing.blocks.lock().remove(&hash);
                 Ok(wanted)
@@ -149,7 +150,7 @@ impl Core {
     pub(super) async fn repair_blocks(&self, job: &Tracked<'_>) -> Result<()> {
         let refs = self.replica().table(BlockRefs::ID)?;
         job.expect(refs.count() + self.blocks.local.usage().await?.blocks);
-        let mut start = Some(Vec::new());
+        let (mut start, mut checked) = (Some(Vec::new()), None);
         while let Some(from) = start {
             let refs = refs.clone();
             let page = self.store.read(move |kv| {
@@ -169,8 +170,14 @@ impl Core {
             job.advance(page.len() as u64, 0);
             let held: Vec<_> =
                 page.into_iter().filter_map(|(reference, claim)| claim.held().map(|_| reference)).collect();
-            for reference in &held {
-                job.advance(0, self.paced(self.fetch_if_wanted(reference.hash)).await?.into());
+            // The references to one block are adjacent.
+            for hash in held.iter().map(|reference| reference.hash) {
+                if checked.replace(hash) != Some(hash) {
+                    job.advance(0, self.paced(self.fetch_if_wanted(hash)).await?.into());
+                    if self.missing.blocks.lock().contains_key(&hash) {
+                        job.fail_one();
+                    }
+                }
             }
             // Younger references still have their first audit ahead of them.
             let (grace, now) = (self.settings.grace, self.env.now());
