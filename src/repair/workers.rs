@@ -22,6 +22,8 @@ pub(super) const POLL: Duration = Duration::from_millis(250);
 const RETRY: Duration = Duration::from_secs(2);
 /// A step that took longer was waiting for a peer rather than working.
 const LONGEST_STEP: Duration = Duration::from_secs(1);
+/// Timers measure much less than this badly, so shorter rests add up until they reach it.
+const SHORTEST_REST: Duration = Duration::from_millis(4);
 const QUEUE_BATCH: usize = 256;
 const ITEMS_AT_ONCE: usize = 16;
 /// Counting a queue means reading it.
@@ -44,6 +46,7 @@ type CountQueue = Arc<dyn Fn(Arc<Core>) -> BoxFuture<'static, Result<u64>> + Sen
 pub(super) struct Workers {
     statuses: Mutex<BTreeMap<&'static str, WorkerStatus>>,
     queues: Mutex<BTreeMap<&'static str, CountQueue>>,
+    rest_owed: Mutex<Duration>,
 }
 
 /// A durable queue, and when its items are due.
@@ -74,7 +77,7 @@ impl Core {
         let message = fault.to_string();
         let is_routine = matches!(
             fault.cause(),
-            Fault::Unreachable | Fault::Fenced | Fault::Behind | Fault::NotReady | Fault::Stopping
+            Fault::Unreachable | Fault::Fenced | Fault::Behind | Fault::NotReady | Fault::NoLayout | Fault::Stopping
         );
         if !is_routine && status.last_error.as_ref().is_none_or(|(_, last)| *last != message) {
             tracing::warn!(worker, %fault, "background work failed, and will be tried again");
@@ -109,8 +112,12 @@ impl Core {
         let began = Instant::now();
         let outcome = work.await;
         let rest = began.elapsed().min(LONGEST_STEP).saturating_mul(self.settings.pace);
-        // Timers cannot measure less.
-        if rest >= Duration::from_millis(1) {
+        let rest = {
+            let mut owed = self.workers.rest_owed.lock();
+            *owed += rest;
+            (*owed >= SHORTEST_REST).then(|| std::mem::take(&mut *owed))
+        };
+        if let Some(rest) = rest {
             sleep(rest).await;
         }
         outcome
