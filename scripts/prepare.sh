@@ -25,11 +25,14 @@ has_libclang() {
 
 has_python() { python3 -c 'import ensurepip, sys, venv; sys.exit(sys.version_info < (3, 10))' 2>/dev/null; }
 
+has_fault_tools() { has ip && has nft && has strace && has unshare && has mount; }
+
 describe() {
   case $1 in
     compiler) echo "a C++20 compiler" ;;
     libclang) echo "libclang (set LIBCLANG_PATH if it is in an unusual place)" ;;
     python) echo "Python 3.10 or later with venv" ;;
+    fault_tools) echo "ip, nft, strace, unshare and mount" ;;
   esac
 }
 
@@ -44,10 +47,13 @@ package_of() {
     pacman:compiler) echo gcc ;;
     pacman:libclang) echo clang ;;
     pacman:python) echo python ;;
+    apt-get:fault_tools) echo iproute2 nftables strace util-linux mount ;;
+    dnf:fault_tools) echo iproute nftables strace util-linux ;;
+    zypper:fault_tools | pacman:fault_tools) echo iproute2 nftables strace util-linux ;;
   esac
 }
 
-# Usage: require compiler|libclang|python...
+# Usage: require compiler|libclang|python|fault_tools...
 require() {
   local need manager missing=() packages=() install=() sudo=()
   for need in "$@"; do "has_$need" || missing+=("$need"); done
@@ -61,7 +67,7 @@ require() {
     pacman) install=(pacman -S --needed --noconfirm) ;;
     *) fail "install what is missing and run this again (on macOS: xcode-select --install, brew install python)" ;;
   esac
-  for need in "${missing[@]}"; do packages+=("$(package_of "$manager" "$need")"); done
+  read -ra packages < <(for need in "${missing[@]}"; do package_of "$manager" "$need"; done | xargs)
 
   if [ "$(id -u)" != 0 ]; then
     # Without a terminal, sudo is of use only if it asks for no password.

@@ -11,6 +11,8 @@ import pytest
 from cluster import BINARY, Cluster, Settings, clean_env
 from rawclient import RawClient
 
+pytest_plugins = ["figures"]
+
 # The clusters whose logs are shown when a test fails.
 _alive: list[Cluster] = []
 
