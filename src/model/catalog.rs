@@ -252,7 +252,12 @@ impl Catalog {
 
     /// Must follow every write of an object, before it is acknowledged. Returns the bucket's versioning.
     pub(super) async fn confirm_write(&self, id: BucketId) -> Result<Versioning> {
-        if let Some(open) = self.bucket_by_id(id).await?.filter(|bucket| bucket.closing.is_none()) {
+        let mut bucket = self.bucket_by_id(id).await?;
+        // A node that the deleter cannot reach misses the mark, and no locked version may rest on that.
+        if bucket.as_ref().is_some_and(|bucket| bucket.lock.is_some()) {
+            bucket = Box::pin(self.buckets.fresh(&id.0, Rigor::Strict)).await?;
+        }
+        if let Some(open) = bucket.filter(|bucket| bucket.closing.is_none()) {
             return Ok(open.versioning);
         }
         let reopen = |bucket: &mut Bucket| {
