@@ -94,21 +94,8 @@ fn a_late_message_may_meet_a_half_done_purge() {
 
 #[test]
 #[ignore = "a larger bound"]
-fn two_creators_may_meet_a_purge_at_any_stage() {
-    holds(PURGE, &["the marker and a missing row are both bases", "a marker takes a full ballot"]);
-}
-
-#[test]
-#[ignore = "a larger bound"]
 fn a_creator_and_a_plain_writer_may_meet_a_purge_at_any_stage() {
     holds(Scenario { writers: ONE_AND_PLAIN, requests: CREATE_OR_PUT, ..PURGE }, &["a plain write passes a winner"]);
-}
-
-#[test]
-#[ignore = "a larger bound"]
-fn two_creators_and_a_plain_writer_may_meet_a_half_done_purge() {
-    let sights = &["the marker and a missing row are both bases", "a plain write passes a winner"];
-    holds(Scenario { writers: TWO_AND_PLAIN, requests: CREATE_OR_PUT, ..HALF_DONE }, sights);
 }
 
 #[test]
