@@ -14,6 +14,10 @@ has() { command -v "$1" >/dev/null; }
 
 has_compiler() { echo '#include <span>' | "${CXX:-c++}" -std=c++20 -x c++ -fsyntax-only - 2>/dev/null; }
 
+has_chromium() { has chromium || has chromium-browser; }
+
+has_chromedriver() { has chromedriver; }
+
 has_libclang() {
   local dir
   for dir in ${LIBCLANG_PATH:+"$LIBCLANG_PATH"} /usr/lib/llvm*/lib* /usr/lib64 /usr/lib /usr/local/lib \
@@ -29,6 +33,7 @@ has_fault_tools() { has ip && has nft && has strace && has unshare && has mount;
 
 describe() {
   case $1 in
+    chromium | chromedriver) echo "$1" ;;
     compiler) echo "a C++20 compiler" ;;
     libclang) echo "libclang (set LIBCLANG_PATH if it is in an unusual place)" ;;
     python) echo "Python 3.10 or later with venv" ;;
@@ -38,6 +43,9 @@ describe() {
 
 package_of() {
   case $1:$2 in
+    *:chromium | zypper:chromedriver | pacman:chromedriver) echo chromium ;;
+    apt-get:chromedriver) echo chromium-driver ;;
+    dnf:chromedriver) echo chromedriver ;;
     apt-get:compiler) echo g++ ;;
     apt-get:libclang) echo libclang-dev ;;
     apt-get:python) echo python3-venv ;;

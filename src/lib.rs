@@ -29,6 +29,8 @@ mod crdt;
 
 mod env;
 
+mod meter;
+
 mod fault;
 
 mod id;

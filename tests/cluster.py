@@ -162,6 +162,7 @@ class Node:
         self.data_dir = self.dir / "data"
         self.rpc_port = free_port()
         self.s3_port = free_port()
+        self.admin_port = free_port()
         self.process: subprocess.Popen[bytes] | None = None
         self.id = ""
         self.settings: Settings = {}
@@ -192,6 +193,7 @@ class Node:
             "rpc_secret": self.cluster.secret,
             "rpc_bind_addr": self.rpc_address,
             "s3_api": {"s3_region": REGION, "api_bind_addr": f"127.0.0.1:{self.s3_port}"},
+            "admin": {"api_bind_addr": f"127.0.0.1:{self.admin_port}", "admin_token": self.cluster.admin_token},
         }
         self.config_file.write_text(to_toml(merged(base, self.settings)))
 
@@ -241,7 +243,7 @@ class Node:
     def move(self) -> None:
         """Gives a stopped node new ports, as if it had a new address."""
         assert not self.running, f"{self} is running"
-        self.rpc_port, self.s3_port = free_port(), free_port()
+        self.rpc_port, self.s3_port, self.admin_port = free_port(), free_port(), free_port()
         self.configure({})
 
     def wipe(self) -> None:
@@ -283,6 +285,7 @@ class Cluster:
         self.dir = directory
         self.settings = settings or {}
         self.secret = secrets.token_hex(32)
+        self.admin_token = secrets.token_hex(32)
         self.nodes: list[Node] = []
         self._key: Key | None = None
 

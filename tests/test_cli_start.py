@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from admin_client import fetch
 from cluster import BINARY, Key, clean_env, free_port, is_free, run, s3_client, wait_until
 
 
@@ -61,6 +62,7 @@ class Single(Foreground):
         self.env = {
             "CARPORT_S3_API_API_BIND_ADDR": f"127.0.0.1:{self.s3_port}",
             "CARPORT_RPC_BIND_ADDR": f"127.0.0.1:{self.rpc_port}",
+            "CARPORT_ADMIN_API_BIND_ADDR": f"127.0.0.1:{free_port()}",
         }
 
     def start(self, env=None, **options):
@@ -208,13 +210,26 @@ def test_a_single_node_grows_into_a_cluster_with_its_data(single, new_cluster):
         assert node.s3(KEY).get_object(Bucket="one", Key="k")["Body"].read() == body
 
 
+def test_a_single_node_makes_an_admin_token_keeps_it_and_prints_a_link_to_its_console(single):
+    single.start()
+    link = single.cli("console").stdout.strip()
+    url, token = link.split("#token=")
+    assert link in single.out.read_text() and token not in single.err.read_text()
+    assert stat.S_IMODE((single.dir / "carport-data/meta/admin_token").stat().st_mode) == 0o600
+    single.stop()
+
+    single.start()
+    assert url in single.err.read_text() and b"<title>Carport</title>" in fetch("GET", url).body
+    assert fetch("POST", f"{url}v1/ListKeys", headers={"Authorization": f"Bearer {token}"}).status == 200
+
+
 def start_dev(dev, *arguments):
     dev.spawn("--json", "dev", *arguments)
     return json.loads(dev.wait_for(lambda: dev.out.read_text().endswith("\n}\n") and dev.out.read_text(), "a cluster"))
 
 
 def test_a_dev_cluster_serves_outlives_a_node_and_keeps_its_data(dev):
-    port = free_port(22)
+    port = free_port(24)
     ready = start_dev(dev, "--nodes", 3, "--port", port)
     key, (a, b, c) = Key(ready["key_id"], ready["secret"]), ready["nodes"]
     s3_client(a["endpoint"], key).put_object(Bucket=ready["bucket"], Key="k", Body=b"v")
@@ -237,14 +252,14 @@ def test_a_dev_cluster_serves_outlives_a_node_and_keeps_its_data(dev):
 
 
 def test_the_nodes_of_a_dev_cluster_end_even_if_it_is_killed(dev):
-    port = free_port(12)
+    port = free_port(14)
     start_dev(dev, "--nodes", 2, "--port", port)
     dev.process.kill()
     wait_until(lambda: all(map(is_free, (port, port + 1, port + 10, port + 11))), "the nodes to end")
 
 
 def test_a_dev_cluster_reports_a_port_in_use_and_leaves_nothing(dev):
-    port = free_port(22)
+    port = free_port(24)
     with socket.create_server(("127.0.0.1", port + 11)):
         done = run(BINARY, "dev", "--port", port, cwd=dev.dir, check=False)
     assert f"port {port + 11}; choose others with --port" in done.stderr

@@ -121,7 +121,6 @@ def test_every_key_of_garage_is_taken_and_those_without_effect_get_a_notice(node
         "kubernetes_discovery": 'namespace = "garage"',
         "s3_web": f'bind_addr = "127.0.0.1:{free_port()}"\nroot_domain = ".web.localhost"',
         "k2v_api": f'api_bind_addr = "127.0.0.1:{free_port()}"',
-        "admin": f'api_bind_addr = "127.0.0.1:{free_port()}"\nadmin_token = "token-{SECRET}"',
     }
     (node.dir / "secret").write_text(SECRET + "\n")
     text = f"""
@@ -145,6 +144,7 @@ def test_every_key_of_garage_is_taken_and_those_without_effect_get_a_notice(node
     """
     text += "".join(f"{key} = {value}\n" for key, value in unused.items())
     text += f'[s3_api]\napi_bind_addr = "127.0.0.1:{node.s3_port}"\ns3_region = "garage"\nroot_domain = ".s3.test"\n'
+    text += f'[admin]\napi_bind_addr = "127.0.0.1:{node.admin_port}"\nadmin_token = "token-{SECRET}"\n'
     text += "".join(f"[{name}]\n{keys}\n" for name, keys in tables.items())
     node.config_file.write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
 
@@ -169,6 +169,7 @@ def test_the_example_file_runs_and_the_environment_overrides_it(node):
         "GARAGE_RPC_SECRET": SECRET,
         "CARPORT_RPC_BIND_ADDR": node.rpc_address,
         "CARPORT_S3_API_API_BIND_ADDR": f"127.0.0.1:{node.s3_port}",
+        "CARPORT_ADMIN_API_BIND_ADDR": f"127.0.0.1:{node.admin_port}",
         "CARPORT_REPAIR_PAEC": "2",
     }
     node.start(env=env)
@@ -245,6 +246,7 @@ def test_two_servers_cannot_share_directories(node):
     node.start()
     env = {"CARPORT_RPC_BIND_ADDR": f"127.0.0.1:{free_port()}"}
     env["CARPORT_S3_API_API_BIND_ADDR"] = f"127.0.0.1:{free_port()}"
+    env["CARPORT_ADMIN_API_BIND_ADDR"] = f"127.0.0.1:{free_port()}"
     done = run(BINARY, "-c", node.config_file, "server", env=env, check=False, timeout=30)
     assert "in use by another Carport process" in done.stderr
     assert node.peers_up() == {node.id}

@@ -2,6 +2,8 @@
 
 pub mod admin;
 
+mod console;
+
 pub mod s3;
 
 pub mod server;

@@ -9,6 +9,7 @@
 //! name are garbage, and trimming their segment gives the space back.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -47,7 +48,7 @@ struct Extent {
     codec: Codec,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Usage {
     pub blocks: u64,
     pub bytes: u64,
@@ -110,15 +111,27 @@ pub struct LocalBlocks {
     volume: Arc<dyn Volume>,
     segments: Segments,
     refs: Arc<Rows>,
+    corrupt: AtomicU64,
 }
 
 impl LocalBlocks {
     pub fn new(store: Store, volume: Arc<dyn Volume>, refs: Arc<Rows>) -> Arc<Self> {
-        Arc::new(Self { segments: Segments::new(store.env().clone(), volume.clone()), store, volume, refs })
+        Arc::new(Self {
+            segments: Segments::new(store.env().clone(), volume.clone()),
+            store,
+            volume,
+            refs,
+            corrupt: 0.into(),
+        })
     }
 
     pub async fn usage(&self) -> Result<Usage> {
         Ok(self.store.load(USAGE_RECORD).await?.unwrap_or_default())
+    }
+
+    /// How many were quarantined since the node started.
+    pub fn corrupt_blocks(&self) -> u64 {
+        self.corrupt.load(Relaxed)
     }
 
     pub async fn room(&self) -> Result<Room> {
@@ -204,7 +217,7 @@ impl LocalBlocks {
             wanted_blocks().push(txn, txn.now(), &hash)?;
             Ok(Health::Quarantined)
         });
-        set_aside.await
+        set_aside.await.inspect(|&health| _ = self.corrupt.fetch_add((health == Health::Quarantined).into(), Relaxed))
     }
 
     pub async fn discard_quarantined(&self, hash: BlockHash) -> Result<()> {

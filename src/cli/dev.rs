@@ -38,7 +38,7 @@ pub struct Dev {
     /// How many nodes [default: 3]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=20))]
     nodes: Option<u16>,
-    /// The first node's S3 port; its RPC port is the next, and each further node is 10 higher [default: 3900]
+    /// The first node's S3 port; RPC is 1 higher, the console 3 higher, and each further node is 10 higher [default: 3900]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=65_000))]
     port: Option<u16>,
     /// Where the config files, data and logs are kept between runs
@@ -131,20 +131,21 @@ impl Dev {
 
     fn write_configs(&self, nodes: u16) -> Result<()> {
         let port_of = |index| self.port.unwrap_or(DEFAULT_PORT) + index * PORT_STEP;
-        for port in (0..nodes).flat_map(|index| [port_of(index), port_of(index) + 1]) {
+        for port in (0..nodes).flat_map(|index| [0, 1, 3].map(|offset| port_of(index) + offset)) {
             let probe = std::net::TcpListener::bind(("127.0.0.1", port));
             probe.with_context(|| format!("cannot listen on port {port}; choose others with --port"))?;
         }
-        let secret = hex::encode(Env::system().random::<32>());
+        let [secret, token] = [(); 2].map(|()| hex::encode(Env::system().random::<32>()));
         // The first node's file comes last, so that an interrupted set-up starts again.
         for index in (0..nodes).rev() {
             let (file, s3_port, rpc_port) = (self.file_of(index), port_of(index), port_of(index) + 1);
             DirBuilder::new().recursive(true).mode(0o700).create(file.with_file_name(""))?;
-            let replication = nodes.min(3);
+            let (replication, admin_port) = (nodes.min(3), s3_port + 3);
             let text = format!(
                 "metadata_dir = \"meta\"\ndata_dir = \"data\"\nreplication_factor = {replication}\n\
                  rpc_secret = \"{secret}\"\nrpc_bind_addr = \"127.0.0.1:{rpc_port}\"\n\n\
-                 [s3_api]\napi_bind_addr = \"127.0.0.1:{s3_port}\"\n"
+                 [s3_api]\napi_bind_addr = \"127.0.0.1:{s3_port}\"\n\n\
+                 [admin]\napi_bind_addr = \"127.0.0.1:{admin_port}\"\nadmin_token = \"{token}\"\n"
             );
             write_private(&file, &text)?;
         }
@@ -230,6 +231,9 @@ fn ready_page(Ready { welcome, nodes }: &Ready) -> Page {
     page.line("").table(["S3", "Process", "Config file"], nodes.iter().map(row));
     let bucket = welcome.bucket.clone().unwrap_or_default();
     page.line("").fields([("Key id", welcome.key_id.clone()), ("Secret", welcome.secret.clone()), ("Bucket", bucket)]);
+    if let Some(link) = &welcome.console {
+        page.paragraph(format!("Web console: {link}"));
+    }
     page.paragraph("To try it:").paragraph(aws_line(welcome));
     if let Some(node) = nodes.first() {
         page.line(format!("  carport -c {} status", quoted(&node.config.to_string_lossy())));

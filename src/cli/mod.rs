@@ -5,6 +5,8 @@ mod dev;
 mod key;
 mod layout;
 mod layout_pages;
+mod logs;
+mod observe;
 mod progress;
 mod repair;
 mod server;
@@ -14,17 +16,16 @@ mod status;
 mod text;
 
 use std::ffi::OsString;
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{ArgAction, Args, Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
-use crate::node::config::{self, Config};
+use crate::node::config::{self, Config, LogFormat};
 use session::Session;
 
 /// For disk writes that are under way when the program ends.
@@ -74,13 +75,19 @@ enum Command {
     Node(status::NodeCommand),
     #[command(flatten)]
     Remote(Remote),
+    /// Print a link that signs in to the web console
+    Console,
+    /// Print a script with which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
 enum Remote {
     /// Show the nodes of the cluster and their health
     Status,
-    /// Show what each reachable node holds
+    /// Tell whether quorums can be met; exits with 1 if not
+    Health,
+    /// Show what each reachable node holds, has repaired and has served
     Stats,
     /// Choose which nodes hold the data
     #[command(subcommand)]
@@ -128,7 +135,10 @@ impl Options {
 pub fn main() -> ExitCode {
     let cli = Cli::parse_from(arguments());
     let json = cli.options.json;
-    start_logs(if matches!(cli.command, Command::Server(_)) { LevelFilter::INFO } else { LevelFilter::WARN });
+    // A server starts its own, once it has read its configuration.
+    if !matches!(cli.command, Command::Server(_)) {
+        logs::start(LevelFilter::WARN, LogFormat::Text);
+    }
     let outcome = tokio::runtime::Runtime::new().context("cannot start threads").and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         runtime.shutdown_timeout(EXIT_TIMEOUT);
@@ -150,11 +160,14 @@ async fn run(Cli { options, command, .. }: Cli) -> Result<()> {
         Command::Server(server) => return server.run(options).await,
         Command::Dev(dev) => return dev.run(&options).await,
         Command::Node(command) => return command.run(&options).await,
+        Command::Console => return observe::console(&options),
+        Command::Completions { shell } => return observe::completions(shell),
         Command::Remote(command) => command,
     };
     let session = &Session::open(&options).await?;
     match command {
         Remote::Status => status::status(session).await,
+        Remote::Health => observe::health(session).await,
         Remote::Stats => stats::stats(session).await,
         Remote::Layout(command) => command.run(session).await,
         Remote::Bucket(command) => command.run(session).await,
@@ -174,16 +187,6 @@ fn arguments() -> Vec<OsString> {
         *last = "--help".into();
     }
     arguments
-}
-
-fn start_logs(level: LevelFilter) {
-    // An operator's `RUST_LOG=garage=info` would otherwise silence everything.
-    let directives = std::env::var("RUST_LOG").unwrap_or_default().replace("garage=", "carport=");
-    let filter = EnvFilter::builder().with_default_directive(level.into()).parse_lossy(directives);
-    let colours = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_ansi(colours).with_writer(std::io::stderr);
-    // Reporting a closed stderr on stderr would panic.
-    logs.log_internal_errors(false).init();
 }
 
 #[cfg(test)]

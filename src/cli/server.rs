@@ -7,10 +7,11 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
+use tracing_subscriber::filter::LevelFilter;
 
-use super::Options;
 use super::session::show;
 use super::text::{Page, quoted};
+use super::{Options, logs};
 use crate::node::{Node, Welcome};
 
 #[derive(Args)]
@@ -36,6 +37,7 @@ impl Server {
         let mut signals = StopSignals::listen()?;
         options.config = self.config.or(options.config);
         let mut config = options.load_config()?;
+        logs::start(LevelFilter::INFO, config.log_format);
         if self.single_node {
             ensure!(config.may_stand_alone(), "--single-node needs replication_factor = 1 and no bootstrap_peers");
             config.single_node = true;
@@ -93,12 +95,17 @@ fn welcome_page(welcome: &Welcome) -> Page {
     let mut page = Page::of(format!("Carport is serving S3 at {}. It has made a first access key:", welcome.endpoint));
     page.line("").fields([("  Key id", welcome.key_id.clone()), ("  Secret", welcome.secret.clone())]);
     page.paragraph("This is shown once; `carport key info --show-secret default` shows it again. To try it:");
-    page.paragraph(aws_line(welcome)).line("");
+    page.paragraph(aws_line(welcome));
+    if let Some(link) = &welcome.console {
+        page.paragraph("This link opens the web console; `carport console` shows it again:")
+            .paragraph(format!("  {link}"));
+    }
+    page.line("");
     page
 }
 
 /// A command to paste that shows the store working.
-pub fn aws_line(Welcome { endpoint, region, key_id, secret, bucket }: &Welcome) -> String {
+pub fn aws_line(Welcome { endpoint, region, key_id, secret, bucket, .. }: &Welcome) -> String {
     let action = bucket.as_ref().map_or_else(|| "mb s3://my-bucket".into(), |bucket| format!("ls s3://{bucket}"));
     let [key_id, secret, endpoint, region] = [key_id, secret, endpoint, region].map(|word| quoted(word));
     format!(

@@ -54,6 +54,10 @@ impl Session {
 
 pub fn show<T: Serialize>(json: bool, value: &T, render: impl FnOnce(&T) -> Page) -> Result<()> {
     let text = if json { serde_json::to_string_pretty(value)? + "\n" } else { render(value).as_str().into() };
+    print(&text)
+}
+
+pub fn print(text: &str) -> Result<()> {
     match std::io::stdout().write_all(text.as_bytes()) {
         // A reader such as `head` may leave when it has seen enough.
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error).context("cannot print the result"),

@@ -29,7 +29,7 @@ impl Tracker {
 }
 
 /// How far a node's layout has come. Every quorum request carries its sender's.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Fence {
     pub newest: u64,
     pub read: u64,

@@ -14,7 +14,7 @@ pub fn partitions() -> impl Iterator<Item = Partition> + Clone {
     0..=Partition::MAX
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Role {
     pub zone: String,
     /// In bytes. A gateway has none: it serves clients and stores no objects.

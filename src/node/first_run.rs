@@ -28,12 +28,14 @@ pub struct Welcome {
     pub key_id: String,
     pub secret: String,
     pub bucket: Option<String>,
+    /// A link that signs in.
+    pub console: Option<String>,
 }
 
 impl Welcome {
     pub fn new(config: &Config, key: KeyInfo, bucket: Option<String>) -> Option<Self> {
-        let region = config.s3.region.clone().unwrap_or_else(|| "us-east-1".into());
-        Some(Self { endpoint: config.endpoint()?, region, key_id: key.id, secret: key.secret?, bucket })
+        let (region, console) = (config.region(), config.console_link().unwrap_or_default());
+        Some(Self { endpoint: config.endpoint()?, region, key_id: key.id, secret: key.secret?, bucket, console })
     }
 }
 

@@ -19,6 +19,7 @@ const BACKLOG: u32 = 4096;
 pub struct Listeners {
     pub rpc: TcpListener,
     pub s3: Option<TcpListener>,
+    pub admin: Option<TcpListener>,
 }
 
 /// Changes nothing on disk, so that a node that cannot run leaves no trace.
@@ -26,7 +27,19 @@ pub fn claim(config: &Config) -> Result<Listeners> {
     check_writable("metadata_dir", &config.disks.metadata_dir)?;
     check_writable("data_dir", &config.disks.data_dir)?;
     let s3 = config.s3_bind.map(|address| listen("[s3_api] api_bind_addr", "CARPORT_S3_API_API_BIND_ADDR", address));
-    Ok(Listeners { s3: s3.transpose()?, rpc: listen("rpc_bind_addr", "CARPORT_RPC_BIND_ADDR", config.rpc.bind)? })
+    let (s3, rpc) = (s3.transpose()?, listen("rpc_bind_addr", "CARPORT_RPC_BIND_ADDR", config.rpc.bind)?);
+    Ok(Listeners { s3, rpc, admin: listen_for_admins(config)? })
+}
+
+fn listen_for_admins(config: &Config) -> Result<Option<TcpListener>> {
+    let Some(address) = config.admin.bind else { return Ok(None) };
+    match listen("[admin] api_bind_addr", "CARPORT_ADMIN_API_BIND_ADDR", address) {
+        Err(error) if config.admin.is_optional => {
+            tracing::warn!("running without the console: {error}");
+            Ok(None)
+        }
+        listener => listener.map(Some),
+    }
 }
 
 fn listen(key: &str, variable: &str, address: SocketAddr) -> Result<TcpListener> {

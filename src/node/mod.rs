@@ -1,5 +1,6 @@
 //! A running node: its configuration, and the wiring of its parts to the real machine.
 
+mod admin_port;
 pub mod config;
 mod first_run;
 mod machine;
@@ -8,11 +9,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
 
-use crate::api::admin::Admin;
+use crate::api::admin::port::{self, Tokens};
+use crate::api::admin::{Admin, S3Port};
 use crate::api::s3::{self, S3Config};
+use crate::api::server::Limits;
 use crate::env::Env;
 use crate::layout::View;
 use crate::repair::Core;
@@ -30,7 +35,8 @@ pub struct Node {
     core: Arc<Core>,
     mesh: Arc<Mesh>,
     /// The router holds it only weakly.
-    _admin: Arc<Admin>,
+    admin: Arc<Admin>,
+    admin_port: Option<(TcpListener, Tokens, Limits)>,
     s3: Option<(TcpListener, S3Config)>,
 }
 
@@ -41,14 +47,16 @@ pub fn check_can_start(config: &Config) -> Result<()> {
 
 impl Node {
     /// `greet` shows the first key, if the node makes one.
-    pub async fn start(config: Config, greet: impl FnOnce(&Welcome) -> Result<()>) -> Result<Self> {
+    pub async fn start(mut config: Config, greet: impl FnOnce(&Welcome) -> Result<()>) -> Result<Self> {
         let env = Env::system();
         machine::raise_open_files_limit();
         first_run::check(&env, &config.first_access)?;
         let (listeners, secret) = (machine::claim(&config)?, config.rpc_secret()?);
+        config.admin.bind = config.admin.bind.filter(|_| listeners.admin.is_some());
 
         let Disks { node: me, kv, volume } = Disks::open(&env, &config.disks)?;
         let secret = secret.map_or_else(|| make_secret(&env, &config), Ok)?;
+        let tokens = admin_port::tokens(&env, &config)?;
         let (store, router) = (Store::new(env.clone(), kv), Arc::<Router>::default());
         let mesh_config = MeshConfig {
             me,
@@ -61,7 +69,8 @@ impl Node {
         };
         let mesh = Mesh::new(env.clone(), mesh_config, router.clone())?;
         let core = Core::start(store, volume, Rpc::new(me, mesh.clone(), router), config.settings.clone()).await?;
-        let admin = Admin::start(core.clone(), mesh.clone(), config.rpc.public_addr());
+        let s3_port = S3Port { endpoint: config.endpoint(), region: config.region(), meters: Arc::default() };
+        let admin = Admin::start(core.clone(), mesh.clone(), config.rpc.public_addr(), s3_port);
 
         // Before anyone can connect, so that a node with a layout of its own is never taken into another cluster.
         if config.single_node {
@@ -71,18 +80,22 @@ impl Node {
         env.spawn(follow_layout(core.clone(), mesh.clone()));
         env.spawn(keep_address_book(core.store.clone(), mesh.address_book()));
         announce(&config, &core);
+        admin_port::announce(&config, &tokens);
         first_run::provide_access(&config, &core, &admin, greet).await?;
         mesh.start(listeners.rpc);
-        Ok(Self { core, mesh, _admin: admin, s3: listeners.s3.map(|listener| (listener, config.s3)) })
+        let admin_port = listeners.admin.map(|listener| (listener, tokens, config.s3.limits.clone()));
+        Ok(Self { core, mesh, admin, admin_port, s3: listeners.s3.map(|listener| (listener, config.s3)) })
     }
 
     /// Serves until `stop`, and then until running requests have finished.
     pub async fn serve(self, stop: impl Future<Output = ()>) {
-        let Self { core, mesh, _admin, s3 } = self;
-        match s3 {
-            Some((listener, config)) => s3::serve(core.env.clone(), core.model.clone(), config, listener, stop).await,
-            None => stop.await,
-        }
+        let (Self { core, mesh, admin, admin_port, s3 }, stop) = (self, stop.shared());
+        let s3 = s3.map(|(listener, config)| {
+            s3::serve(core.env.clone(), core.model.clone(), admin.s3.meters.clone(), config, listener, stop.clone())
+        });
+        let admin_port = admin_port
+            .map(|(listener, tokens, limits)| port::serve(admin.clone(), tokens, limits, listener, stop.clone()));
+        tokio::join!(OptionFuture::from(s3), OptionFuture::from(admin_port), stop);
         mesh.stop();
         info!("stopped");
     }

@@ -51,7 +51,7 @@ pub enum ChangeError {
 }
 
 /// What giving up on the nodes that are down would risk.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct SkipRisk {
     pub dead: BTreeSet<NodeId>,
     /// Partitions, out of 256, that lost their quorum: recent writes and deletes in them may be undone.

@@ -11,7 +11,7 @@ use crate::env::Time;
 use crate::fault::{Fault, Result};
 use crate::rpc::{Method, Request};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Job {
     /// Merkle sync with every other replica. Examines peers, and repairs rows on either side.
@@ -26,7 +26,7 @@ pub enum Job {
     Discard,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Progress {
     pub started: Time,
     pub finished: Option<Time>,

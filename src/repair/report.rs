@@ -33,7 +33,7 @@ impl Request for GetReport {
     type Reply = Report;
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Report {
     pub layout: Fence,
     /// By table, tombstones included.
@@ -60,7 +60,7 @@ pub struct Report {
     pub missing_blocks: Vec<MissingBlock>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Repaired {
     pub rows_by_hints: u64,
     pub rows_by_read_repair: u64,
@@ -68,7 +68,7 @@ pub struct Repaired {
     pub blocks_fetched: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct MissingBlock {
     pub hash: BlockHash,
     /// As `bucket/key`; the first 20. Empty if only replaced objects or failed uploads had it.

@@ -29,7 +29,7 @@ const ITEMS_AT_ONCE: usize = 16;
 /// Counting a queue means reading it.
 pub(super) const MOST_COUNTED: u64 = 100_000;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct WorkerStatus {
     pub busy: bool,
     /// Items or rows dealt with since the node started.

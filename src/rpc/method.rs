@@ -30,4 +30,5 @@ pub enum Method {
 
     Admin = 50,
     NodeStatus = 51,
+    NodeActivity = 55,
 }

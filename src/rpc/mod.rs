@@ -12,9 +12,11 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
+use crate::meter::{Meters, Outcome};
 pub use mesh::{AddressBook, BadAddr, Client, Mesh, MeshConfig, PeerAddr, PeerInfo};
 pub use method::Method;
 pub use router::Router;
@@ -89,11 +91,12 @@ pub struct Rpc {
     me: NodeId,
     transport: Arc<dyn Transport>,
     router: Arc<Router>,
+    meters: Arc<Meters>,
 }
 
 impl Rpc {
     pub fn new(me: NodeId, transport: Arc<dyn Transport>, router: Arc<Router>) -> Self {
-        Self { me, transport, router }
+        Self { me, transport, router, meters: Arc::default() }
     }
 
     pub fn me(&self) -> NodeId {
@@ -104,12 +107,24 @@ impl Rpc {
         &self.router
     }
 
+    /// Of calls to other nodes, by method. A call that was given up does not count.
+    pub fn meters(&self) -> &Meters {
+        &self.meters
+    }
+
     pub async fn send(&self, to: NodeId, call: Call) -> Result<Message> {
         if to == self.me {
-            self.router.dispatch(to, call.method as u16, call.message).await
-        } else {
-            self.transport.call(to, call).await
+            return self.router.dispatch(to, call.method as u16, call.message).await;
         }
+        let (method, began) = (call.method, Instant::now());
+        let reply = self.transport.call(to, call).await;
+        let outcome = match &reply {
+            Ok(_) => Outcome::Served,
+            Err(Fault::Fenced | Fault::Behind) => Outcome::Refused,
+            Err(_) => Outcome::Failed,
+        };
+        self.meters.record(method as usize, method, outcome, began.elapsed());
+        reply
     }
 
     pub async fn call<R: Request>(&self, to: NodeId, request: &R) -> Result<R::Reply> {

@@ -91,7 +91,7 @@ impl Step {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Room {
     pub free_bytes: u64,
     pub total_bytes: u64,

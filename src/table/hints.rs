@@ -16,7 +16,7 @@ const MOST_UNCOMMITTED_BYTES: usize = 16 << 20;
 /// What a stored hint takes beyond its key and row: its place in the queue, and their framing.
 const MOST_OVERHEAD_BYTES: usize = 80;
 
-#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
 pub struct Backlog {
     pub hints: u64,
     pub bytes: u64,

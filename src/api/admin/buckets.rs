@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Error, Operation, Result, Timestamp};
 use crate::model::{self, AccessKey, Bucket, BucketId, Rights};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct BucketInfo {
     pub id: BucketId,
     pub name: String,
@@ -15,7 +16,7 @@ pub struct BucketInfo {
     pub keys: Vec<KeyGrant>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct KeyGrant {
     pub id: String,
     pub name: String,
@@ -33,7 +34,7 @@ impl BucketInfo {
 }
 
 impl Admin {
-    async fn find_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+    pub(super) async fn find_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
         self.catalog().fresh_bucket(name).await.map_err(|error| match error {
             model::Error::NoSuchBucket => {
                 Error::NotFound(format!("no bucket is called {name:?}; `carport bucket list` shows them"))
@@ -43,7 +44,8 @@ impl Admin {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Lists the buckets, each with the keys that may use it.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ListBuckets;
 
 impl Operation for ListBuckets {
@@ -56,7 +58,8 @@ impl Operation for ListBuckets {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Describes a bucket.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetBucket {
     pub name: String,
 }
@@ -71,7 +74,8 @@ impl Operation for GetBucket {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Creates a bucket, which no key may use yet.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct CreateBucket {
     pub name: String,
 }
@@ -85,7 +89,8 @@ impl Operation for CreateBucket {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Deletes a bucket, if it is empty.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct DeleteBucket {
     pub name: String,
 }
@@ -102,7 +107,7 @@ impl Operation for DeleteBucket {
 }
 
 /// Allows or denies each right that is set in `rights`, and leaves the others as they are.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ChangeGrant {
     pub bucket: String,
     pub key: String,

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Error, Operation, Result, Timestamp};
@@ -18,7 +19,7 @@ impl Request for GetHost {
     type Reply = Host;
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Host {
     pub name: String,
     /// Carport's.
@@ -60,10 +61,11 @@ impl Admin {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Describes every known node.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetStatus;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     /// The node that was asked.
     pub node: NodeId,
@@ -73,7 +75,7 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct NodeStatus {
     pub id: NodeId,
     pub address: Option<String>,
@@ -90,7 +92,7 @@ pub struct NodeStatus {
     pub error: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Standing {
     /// Has a role in the newest version.
@@ -153,22 +155,11 @@ impl Operation for GetStatus {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct GetStats;
-
-impl Operation for GetStats {
-    const NAME: &'static str = "GetStats";
-    type Reply = BTreeMap<NodeId, Report>;
-
-    async fn run(self, admin: &Admin) -> Result<Self::Reply> {
-        Ok(admin.reports(GetReport::default()).await)
-    }
-}
-
-#[derive(Serialize, Deserialize)]
+/// Gives this node's id and RPC address.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetIdentity;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Identity {
     pub id: NodeId,
     pub address: String,
@@ -183,7 +174,8 @@ impl Operation for GetIdentity {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Connects to another node. Both remember it.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ConnectNode {
     /// `host:port` or `id@host:port`.
     pub address: String,

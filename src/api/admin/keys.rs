@@ -1,11 +1,12 @@
 //! Operations on access keys.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Error, Operation, Result, Timestamp};
 use crate::model::{self, AccessKey, Bucket, Rights};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct KeyInfo {
     pub id: String,
     pub name: String,
@@ -15,7 +16,7 @@ pub struct KeyInfo {
     pub buckets: Vec<BucketGrant>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct BucketGrant {
     pub name: String,
     #[serde(flatten)]
@@ -23,7 +24,7 @@ pub struct BucketGrant {
 }
 
 /// Has no `Debug`, so that it cannot slip into a log.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Credentials {
     pub id: String,
     pub secret: String,
@@ -76,7 +77,8 @@ impl Admin {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Lists the access keys, without their secrets.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ListKeys;
 
 impl Operation for ListKeys {
@@ -89,9 +91,11 @@ impl Operation for ListKeys {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Describes the access key that has this id or name.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetKey {
     pub key: String,
+    #[serde(default)]
     pub show_secret: bool,
 }
 
@@ -106,7 +110,8 @@ impl Operation for GetKey {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Creates an access key. The reply has its secret.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct CreateKey {
     pub name: String,
 }
@@ -122,7 +127,8 @@ impl Operation for CreateKey {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Creates an access key with a given id and secret.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ImportKey {
     pub name: String,
     #[serde(flatten)]
@@ -140,7 +146,8 @@ impl Operation for ImportKey {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Sets whether an access key may create buckets.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct UpdateKey {
     pub key: String,
     pub create_bucket: bool,
@@ -157,8 +164,9 @@ impl Operation for UpdateKey {
     }
 }
 
+/// Deletes an access key.
 /// Takes the whole id, so that what was confirmed is what is deleted.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct DeleteKey {
     pub id: String,
 }
@@ -176,7 +184,7 @@ impl Operation for DeleteKey {
 
 /// Makes sure of a key that may create buckets, and of a bucket that it owns. Safe to repeat, and to
 /// run on several nodes at once if `key` is given.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct ProvideAccess {
     pub name: String,
     /// Without it, the key called `name` is used, or a random one is made.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Error, Operation, Plan, Result, Staged};
@@ -57,15 +58,20 @@ fn invalid<T>(message: impl Into<String>) -> Result<T> {
     Err(Error::Invalid(message.into()))
 }
 
+/// Stages a role for nodes, each named by the start of its id.
 /// What is not given stays as it is in each node's role.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct AssignRole {
     pub nodes: Vec<String>,
     pub zone: Option<String>,
+    /// In bytes.
     pub capacity: Option<u64>,
+    #[serde(default)]
     pub gateway: bool,
+    #[serde(default)]
     pub tags: Vec<String>,
     /// Nodes to remove in the same step.
+    #[serde(default)]
     pub replace: Vec<String>,
 }
 
@@ -119,7 +125,8 @@ impl Operation for AssignRole {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Stages the removal of nodes.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct RemoveRole {
     pub nodes: Vec<String>,
 }
@@ -133,7 +140,8 @@ impl Operation for RemoveRole {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Stages a new node to take over the role of an old one.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ReplaceNode {
     pub old: String,
     pub new: String,
@@ -157,7 +165,8 @@ impl Operation for ReplaceNode {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Stages a replication factor or a zone redundancy.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ConfigureLayout {
     pub replication_factor: Option<u8>,
     /// "maximum" or a number.
@@ -192,7 +201,8 @@ impl Operation for ConfigureLayout {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Discards all that is staged.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct RevertLayout;
 
 impl Operation for RevertLayout {
@@ -208,7 +218,8 @@ impl Operation for RevertLayout {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Makes what is staged the next version of the layout. Data then moves in the background.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ApplyLayout {
     /// The number that the new version must get.
     pub version: Option<u64>,
@@ -226,7 +237,8 @@ impl Operation for ApplyLayout {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Tells what giving up on the nodes that are down would risk.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetSkipRisk;
 
 impl Operation for GetSkipRisk {
@@ -238,13 +250,14 @@ impl Operation for GetSkipRisk {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Lets a layout change go on without nodes that are lost. Data may be lost with them.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct SkipDeadNodes {
-    /// Exactly those that [`GetSkipRisk`] named.
+    /// Exactly those that `GetSkipRisk` named.
     pub dead: BTreeSet<NodeId>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Skipped {
     pub version: u64,
     pub dead: BTreeSet<NodeId>,

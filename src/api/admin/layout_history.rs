@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Operation, Result, VersionInfo};
@@ -10,7 +11,7 @@ use crate::layout::{History, Tracker, partitions};
 use crate::repair::{GetReport, Report};
 
 /// The steps of a change, in order.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Step {
     Ack,
@@ -26,7 +27,7 @@ pub enum Step {
     Done,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Wait {
     pub step: Step,
     pub nodes: BTreeSet<NodeId>,
@@ -48,10 +49,11 @@ impl Admin {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Describes the live versions of the layout, and each node's trackers.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetLayoutHistory;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct LayoutHistory {
     /// The live ones, oldest first.
     pub versions: Vec<VersionInfo>,
@@ -60,7 +62,7 @@ pub struct LayoutHistory {
     pub progress: LayoutProgress,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct NodeTrackers {
     pub id: NodeId,
     pub up: bool,
@@ -94,10 +96,11 @@ impl Operation for GetLayoutHistory {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Tells how far a layout change has come, and what it waits for.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetLayoutProgress;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct LayoutProgress {
     pub version: u64,
     #[serde(flatten)]

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Operation, Result, Timestamp};
@@ -9,7 +10,7 @@ use crate::id::NodeId;
 use crate::layout::{History, PARTITIONS, Role, Version, ZoneRule, zones_required};
 use crate::repair::{ChangeError, GetReport, Report};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct VersionInfo {
     pub version: u64,
     pub applied_at: Timestamp,
@@ -23,7 +24,7 @@ pub struct VersionInfo {
     pub nodes: Vec<Seat>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Seat {
     pub id: NodeId,
     #[serde(flatten)]
@@ -61,7 +62,7 @@ fn zone_rule_name(rule: ZoneRule) -> String {
 }
 
 /// Only what differs from the newest version.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Staged {
     /// The number that applying them would give.
     pub next_version: u64,
@@ -70,7 +71,7 @@ pub struct Staged {
     pub zone_redundancy: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct RoleChange {
     pub id: NodeId,
     pub before: Option<Role>,
@@ -103,7 +104,7 @@ impl Staged {
 }
 
 /// A new version, and what it takes to get there.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Plan {
     #[serde(flatten)]
     pub layout: VersionInfo,
@@ -157,10 +158,11 @@ impl Admin {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Describes the layout, what is staged, and what applying it would move.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetLayout;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct LayoutInfo {
     /// 0 before the first layout.
     pub version: u64,

@@ -1,22 +1,28 @@
 //! Everything that an operator can ask of a cluster, as typed operations that any node runs.
 //!
-//! Whoever reaches this service has proved that they know `rpc_secret`.
+//! Whoever reaches this service has proved that they know `rpc_secret`, or on the admin port `admin_token`.
 
 mod buckets;
 mod cluster;
+mod health;
 mod keys;
 mod layout_change;
 mod layout_history;
 mod layout_info;
+mod metrics;
+mod objects;
+pub mod port;
 mod protocol;
+mod registry;
 mod repair;
+mod stats;
 mod timestamp;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::join_all;
+use tokio::time::Instant;
 
 use crate::env::Env;
 use crate::fault::{self, Fault};
@@ -26,24 +32,24 @@ use crate::repair::Core;
 use crate::rpc::{Mesh, Request};
 pub use buckets::*;
 pub use cluster::*;
+pub use health::*;
 pub use keys::*;
 pub use layout_change::*;
 pub use layout_history::*;
 pub use layout_info::*;
+pub use objects::*;
+use protocol::Envelope;
 pub use protocol::{AdminClient, Error, Operation, Result};
-use protocol::{Envelope, from_json, to_json};
+use registry::{Entry, entry};
 pub use repair::*;
+pub use stats::*;
 pub use timestamp::Timestamp;
 
-type Runner = for<'a> fn(&'a Admin, &'a str) -> BoxFuture<'a, Result<String>>;
-
-const fn entry<O: Operation>() -> (&'static str, Runner) {
-    (O::NAME, |admin, json| async move { to_json(&from_json::<O>(json)?.run(admin).await?) }.boxed())
-}
-
-const OPERATIONS: &[(&str, Runner)] = &[
+const OPERATIONS: &[Entry] = &[
     entry::<GetStatus>(),
+    entry::<GetHealth>(),
     entry::<GetStats>(),
+    entry::<GetEndpoint>(),
     entry::<GetIdentity>(),
     entry::<ConnectNode>(),
     entry::<GetLayout>(),
@@ -69,6 +75,9 @@ const OPERATIONS: &[(&str, Runner)] = &[
     entry::<UpdateKey>(),
     entry::<DeleteKey>(),
     entry::<ProvideAccess>(),
+    entry::<ListObjects>(),
+    entry::<DeleteObject>(),
+    entry::<ShareObject>(),
     entry::<StartRepair>(),
     entry::<GetRepair>(),
     entry::<ListWorkers>(),
@@ -81,14 +90,17 @@ pub struct Admin {
     mesh: Arc<Mesh>,
     /// Where other nodes can reach this one.
     address: String,
+    pub s3: S3Port,
+    started: Instant,
 }
 
 impl Admin {
     /// Serves for as long as the result is kept.
-    pub fn start(core: Arc<Core>, mesh: Arc<Mesh>, address: String) -> Arc<Self> {
-        let admin = Arc::new(Self { env: core.env.clone(), core, mesh, address });
+    pub fn start(core: Arc<Core>, mesh: Arc<Mesh>, address: String, s3: S3Port) -> Arc<Self> {
+        let admin = Arc::new(Self { env: core.env.clone(), core, mesh, address, s3, started: Instant::now() });
         let router = admin.core.rpc.router();
         router.serve(&admin, |_, _, GetHost| async { Ok(Host::this()) });
+        router.serve(&admin, |admin, _, GetActivity| async move { Ok(admin.activity()) });
         // An operator's Ctrl-C must not cut a change short.
         router.serve(&admin, |admin, _, Envelope { operation, json }| {
             admin.env.clone().start(async move { Ok(admin.dispatch(&operation, &json).await) })
@@ -97,8 +109,8 @@ impl Admin {
     }
 
     pub async fn dispatch(&self, operation: &str, json: &str) -> Result<String> {
-        match OPERATIONS.iter().find(|(name, _)| *name == operation) {
-            Some((_, run)) => run(self, json).await,
+        match OPERATIONS.iter().find(|entry| entry.name == operation) {
+            Some(entry) => (entry.run)(self, json).await,
             None => Err(Fault::TooNew(format!("the operation {operation:?}")).into()),
         }
     }
@@ -129,6 +141,6 @@ mod tests {
 
     #[test]
     fn every_operation_has_a_name_of_its_own() {
-        assert_eq!(OPERATIONS.iter().map(|(name, _)| name).collect::<BTreeSet<_>>().len(), OPERATIONS.len());
+        assert_eq!(OPERATIONS.iter().map(|entry| entry.name).collect::<BTreeSet<_>>().len(), OPERATIONS.len());
     }
 }

@@ -1,5 +1,6 @@
 //! How operations travel. They are JSON even inside RPC, so that one definition serves every front end.
 
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -10,10 +11,11 @@ use crate::id::NodeId;
 use crate::model;
 use crate::rpc::{Client, Method, PeerAddr, Request};
 
-/// One thing that an operator can ask of a node.
-pub trait Operation: Serialize + DeserializeOwned + Send + 'static {
+/// One thing that an operator can ask of a node. Its doc comments are its text in the OpenAPI document.
+pub trait Operation: Serialize + DeserializeOwned + JsonSchema + Send + 'static {
+    /// Starts with `Get` or `List` only if it changes nothing.
     const NAME: &'static str;
-    type Reply: Serialize + DeserializeOwned + Send;
+    type Reply: Serialize + DeserializeOwned + JsonSchema + Send;
 
     fn run(self, admin: &Admin) -> impl Future<Output = Result<Self::Reply>> + Send;
 }

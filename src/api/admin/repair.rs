@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Operation, Result};
@@ -20,7 +21,7 @@ impl Admin {
 }
 
 /// A job's last run on one node.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct RepairRun {
     pub node: NodeId,
     pub finished: bool,
@@ -43,9 +44,10 @@ impl RepairRun {
 }
 
 /// Starts a job where it is not running already.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct StartRepair {
     pub job: Job,
+    #[serde(default)]
     pub all_nodes: bool,
 }
 
@@ -62,7 +64,8 @@ impl Operation for StartRepair {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Tells how far a job's last run has come on these nodes.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct GetRepair {
     pub job: Job,
     pub nodes: Vec<NodeId>,
@@ -83,12 +86,14 @@ impl Operation for GetRepair {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+/// Describes the background workers, and the hints that are kept.
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ListWorkers {
+    #[serde(default)]
     pub all_nodes: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct NodeWorkers {
     pub node: NodeId,
     pub workers: BTreeMap<String, WorkerStatus>,
@@ -114,10 +119,10 @@ impl Operation for ListWorkers {
 }
 
 /// Blocks that some node needs, and that no reachable node has a good copy of.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ListLostBlocks;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct LostBlocks {
     pub blocks: BTreeMap<BlockHash, LostBlock>,
     /// Some node has more than it describes at once.
@@ -126,7 +131,7 @@ pub struct LostBlocks {
     pub unreachable: Vec<NodeId>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct LostBlock {
     pub wanted_by: Vec<NodeId>,
     /// As `bucket/key`.

@@ -1,11 +1,12 @@
 //! Times as operators and their scripts read them.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::env::Time;
 
 /// RFC 3339 in UTC, to the second.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Timestamp(String);
 
 impl From<Time> for Timestamp {

@@ -10,10 +10,12 @@ mod headers;
 mod keep_alive;
 mod ops;
 mod payload;
+pub mod presign;
 mod query;
 mod range;
 mod route;
 mod target;
+mod timing;
 mod unsupported;
 mod xml;
 
@@ -27,6 +29,7 @@ use tokio::net::TcpListener;
 pub use super::server::Limits;
 use super::server::{self, Client, Handler, RequestBody};
 use crate::env::Env;
+use crate::meter::Meters;
 use crate::model::Model;
 use auth::{Claim, Protection, Received, Verifier};
 use call::{Call, RequestId};
@@ -35,9 +38,10 @@ use payload::Unread;
 use query::Query;
 use route::Operation;
 use target::Target;
+use timing::Timing;
 
 /// What clients assume when they know no better.
-const DEFAULT_REGION: &str = "us-east-1";
+pub const DEFAULT_REGION: &str = "us-east-1";
 
 #[derive(Clone, Debug, Default)]
 pub struct S3Config {
@@ -52,18 +56,20 @@ pub struct S3Config {
 pub async fn serve(
     env: Env,
     model: Arc<Model>,
+    meters: Arc<Meters>,
     config: S3Config,
     listener: TcpListener,
     stop: impl Future<Output = ()>,
 ) {
     let S3Config { region, root_domain, limits } = config;
-    let service = Service { env: env.clone(), model, region, root_domain, verifier: Verifier::default() };
+    let service = Service { env: env.clone(), model, meters, region, root_domain, verifier: Verifier::default() };
     server::serve(env, service, limits, listener, stop).await;
 }
 
 struct Service {
     env: Env,
     model: Arc<Model>,
+    meters: Arc<Meters>,
     region: Option<String>,
     root_domain: Option<String>,
     verifier: Verifier,
@@ -73,7 +79,9 @@ impl Handler for Service {
     async fn handle(&self, request: http::Request<RequestBody>, client: &Client) -> Response {
         let id = RequestId(self.env.random_u64());
         let (http::request::Parts { method, uri, headers, .. }, body) = request.into_parts();
-        let outcome = self.answer(id, client, (&method, &uri, headers), body).await;
+        let mut timing = Timing::begin();
+        let outcome = self.answer(id, client, (&method, &uri, headers), body, &mut timing).await;
+        timing.end(&self.meters, &outcome);
         // The query is left out of the log: a presigned one is as good as a password.
         let path = uri.path();
         match &outcome {
@@ -85,7 +93,9 @@ impl Handler for Service {
     }
 
     fn overloaded(&self) -> Response {
-        finish(Err(Code::SlowDown.because("The server has too many connections.")), RequestId(self.env.random_u64()))
+        let refusal = Err(Code::SlowDown.because("The server has too many connections."));
+        Timing::begin().end(&self.meters, &refusal);
+        finish(refusal, RequestId(self.env.random_u64()))
     }
 }
 
@@ -102,6 +112,7 @@ impl Service {
         client: &Client,
         (method, uri, mut headers): (&Method, &Uri, HeaderMap),
         body: RequestBody,
+        timing: &mut Timing,
     ) -> Result<Response> {
         let (path, query) = (uri.path(), Query::parse(uri.query().unwrap_or_default())?);
         let host = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
@@ -109,6 +120,7 @@ impl Service {
         let copies =
             headers.contains_key(headers::COPY_SOURCE) || query.get_ignoring_case(headers::COPY_SOURCE).is_some();
         let operation = route::route(method, &target, &query, copies);
+        timing.operation = operation.as_ref().ok().copied();
 
         let (caller, protection) = match Claim::parse(&headers, &query)? {
             Some(claim) => {

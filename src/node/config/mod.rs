@@ -1,5 +1,6 @@
 //! A node's configuration: defaults, then the config file, then the environment.
 
+mod admin;
 mod file;
 mod source;
 #[cfg(test)]
@@ -15,10 +16,11 @@ use anyhow::{Result, anyhow, bail};
 use toml::Value;
 
 use crate::api::admin::{Credentials, Host};
-use crate::api::s3::S3Config;
+use crate::api::s3::{DEFAULT_REGION, S3Config};
 use crate::repair::Settings;
 use crate::rpc::{MeshConfig, PeerAddr};
 use crate::store::DiskConfig;
+use admin::AdminConfig;
 use source::Source;
 pub use source::Variables;
 use value::Parsed;
@@ -41,6 +43,8 @@ pub struct Config {
     /// `None` serves no S3.
     pub s3_bind: Option<SocketAddr>,
     pub s3: S3Config,
+    pub admin: AdminConfig,
+    pub log_format: LogFormat,
     pub settings: Settings,
     /// Whether the node gives itself a layout and a first key.
     pub single_node: bool,
@@ -48,6 +52,14 @@ pub struct Config {
     /// For the server to log.
     pub notices: Vec<String>,
     secret: Option<[u8; 32]>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    /// One object on each line.
+    Json,
 }
 
 pub struct RpcConfig {
@@ -107,6 +119,10 @@ impl Config {
             rpc: rpc(source),
             s3_bind: s3_bind.or(is_default.then_some(DEFAULT_S3)),
             s3: tuning::s3(source),
+            admin: admin::read(source, is_default, may_be_public),
+            log_format: source
+                .get("log_format", value::one_of(&[("text", LogFormat::Text), ("json", LogFormat::Json)]))
+                .unwrap_or_default(),
             settings: tuning::settings(source, if is_default { 1 } else { Settings::default().replication }),
             single_node: false,
             first_access: first_access(source, may_be_public),
@@ -129,6 +145,9 @@ impl Config {
         }
         if config.s3_bind == Some(config.rpc.bind) {
             source.refuse("s3_api.api_bind_addr", "is the same as `rpc_bind_addr`; give each a port of its own");
+        }
+        if !config.admin.is_optional && [config.s3_bind, Some(config.rpc.bind)].contains(&config.admin.bind) {
+            source.refuse("admin.api_bind_addr", "is the address of S3 or RPC too; give each a port of its own");
         }
         config
     }
@@ -157,6 +176,11 @@ impl Config {
         }
         let text = file::read_text(&kept).map_err(|error| anyhow!("cannot read {}: {error}", kept.display()))?;
         parse_secret(&text).map(Some).map_err(|why| anyhow!("{} {why}", kept.display()))
+    }
+
+    /// The region that a client should sign for.
+    pub fn region(&self) -> String {
+        self.s3.region.clone().unwrap_or_else(|| DEFAULT_REGION.into())
     }
 
     /// Where a client on this machine finds S3.

@@ -140,10 +140,7 @@ impl Source {
     }
 
     fn variable(&self, key: &str) -> Option<(String, &str)> {
-        PREFIXES.iter().find_map(|prefix| {
-            let name = variable_name(prefix, key);
-            self.variables.get(&name).map(|text| (name, text.as_str()))
-        })
+        variable_names(key).find_map(|name| self.variables.get(&name).map(|text| (name, text.as_str())))
     }
 
     fn origin(&self) -> String {
@@ -178,8 +175,7 @@ impl Source {
     }
 
     fn misspelt_variables(&self) -> Vec<String> {
-        let known: Vec<_> =
-            PREFIXES.iter().flat_map(|prefix| self.known.iter().map(|key| variable_name(prefix, key))).collect();
+        let known: Vec<_> = self.known.iter().flat_map(|key| variable_names(key)).collect();
         let unknown = self.variables.keys().filter(|name| !known.contains(name));
         unknown
             .filter_map(|name| {
@@ -190,8 +186,12 @@ impl Source {
     }
 }
 
-fn variable_name(prefix: &str, key: &str) -> String {
-    format!("{prefix}{}", key.replace('.', "_").to_uppercase())
+/// In order of precedence. A token may leave out its table, as in `GARAGE_ADMIN_TOKEN`.
+fn variable_names(key: &str) -> impl Iterator<Item = String> {
+    let short = key.strip_prefix("admin.").filter(|name| name.contains("_token"));
+    PREFIXES.into_iter().flat_map(move |prefix| {
+        short.into_iter().chain([key]).map(move |key| format!("{prefix}{}", key.replace('.', "_").to_uppercase()))
+    })
 }
 
 fn split(key: &str) -> (Option<&str>, &str) {

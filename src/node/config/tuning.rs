@@ -99,7 +99,7 @@ fn name(value: &Value, what: &str) -> Parsed<String> {
 }
 
 pub fn accept_unused(source: &mut Source) {
-    let unused: [(&str, &[&str]); 10] = [
+    let unused: [(&str, &[&str]); 9] = [
         (
             "metadata is always in RocksDB",
             &["db_engine", "lmdb_map_size", "sled_cache_capacity", "sled_flush_every_ms"],
@@ -115,7 +115,6 @@ pub fn accept_unused(source: &mut Source) {
         ("nodes find each other by `bootstrap_peers`", &["consul_discovery.*", "kubernetes_discovery.*"]),
         ("Carport serves no websites", &["s3_web.*"]),
         ("Carport has no K2V API", &["k2v_api.*"]),
-        ("Carport has no admin API over HTTP; use the command line", &["admin.*"]),
     ];
     for (why, keys) in unused {
         keys.iter().for_each(|key| source.ignore(key, why));

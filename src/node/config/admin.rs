@@ -1,0 +1,73 @@
+//! The `[admin]` table, and the token that a node without a config file makes for itself.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use toml::Value;
+
+use super::source::Source;
+use super::{Config, file, from_this_machine, value};
+use crate::api::admin::port::{Token, Tokens};
+
+const DEFAULT_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3903);
+/// In `metadata_dir`.
+const KEPT_TOKEN: &str = "admin_token";
+/// Nothing slows down guessing, so a token has to be long.
+const SHORTEST_SAFE_TOKEN: usize = 16;
+
+pub struct AdminConfig {
+    /// `None` serves no admin API, metrics or console.
+    pub bind: Option<SocketAddr>,
+    /// Nobody asked for the port, so a second node on this machine can do without it.
+    pub is_optional: bool,
+    tokens: Tokens,
+}
+
+pub fn read(source: &mut Source, is_default: bool, may_be_public: bool) -> AdminConfig {
+    let bind = source.get("admin.api_bind_addr", value::bind_address);
+    let mut token = |keys: (&'static str, &'static str)| {
+        let token = source.secret(keys, may_be_public, |value: &Value| Token::parse(&value::text(value)?))?;
+        if token.reveal().len() < SHORTEST_SAFE_TOKEN {
+            source.notice(keys.0, "is short enough to be guessed; `openssl rand -hex 32` makes a good one");
+        }
+        Some(token)
+    };
+    let tokens = Tokens {
+        admin: token(("admin.admin_token", "admin.admin_token_file")),
+        metrics: token(("admin.metrics_token", "admin.metrics_token_file")),
+    };
+    source.ignore("admin.metrics_require_token", "metrics always need a token");
+    source.ignore("admin.trace_sink", "Carport exports no traces");
+    AdminConfig { bind: bind.or(is_default.then_some(DEFAULT_BIND)), is_optional: bind.is_none(), tokens }
+}
+
+impl Config {
+    /// Where a node without a config file keeps the admin token that it made.
+    pub fn kept_token(&self) -> Option<PathBuf> {
+        (self.file.is_none() && self.admin.tokens.admin.is_none()).then(|| self.disks.metadata_dir.join(KEPT_TOKEN))
+    }
+
+    pub fn tokens(&self) -> Result<Tokens> {
+        let mut tokens = self.admin.tokens.clone();
+        if let Some(kept) = self.kept_token().filter(|kept| !matches!(kept.try_exists(), Ok(false))) {
+            let text = file::read_text(&kept).map_err(|error| anyhow!("cannot read {}: {error}", kept.display()))?;
+            tokens.admin = Some(Token::parse(&text).map_err(|why| anyhow!("{} {why}", kept.display()))?);
+        }
+        Ok(tokens)
+    }
+
+    /// Where a browser on this machine finds the console.
+    pub fn console_url(&self) -> Option<String> {
+        self.admin.bind.map(|bind| format!("http://{}/", from_this_machine(bind)))
+    }
+
+    /// A link that signs in. A browser sends no fragment to any server, and the console removes it at once.
+    pub fn console_link(&self) -> Result<Option<String>> {
+        let link = |(url, token): (String, Token)| {
+            format!("{url}#token={}", utf8_percent_encode(token.reveal(), NON_ALPHANUMERIC))
+        };
+        Ok(self.console_url().zip(self.tokens()?.admin).map(link))
+    }
+}
