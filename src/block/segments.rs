@@ -81,7 +81,8 @@ fn append(env: &Env, volume: &dyn Volume, state: &Mutex<State>, pieces: &[Bytes]
     }
     let (start, is_new) = {
         let mut state = state.lock();
-        let filling = state.tail.take().filter(|tail| tail.offset < SEGMENT_BYTES);
+        let filling =
+            state.tail.take().filter(|tail| tail.offset < SEGMENT_BYTES && !volume.is_full(tail.segment, tail.offset));
         let is_new = filling.is_none();
         // Ids are random, so one is never used twice, whatever was deleted or restored.
         let mut tail =

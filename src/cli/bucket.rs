@@ -4,9 +4,11 @@ use anyhow::Result;
 use clap::{ArgGroup, Args, Subcommand};
 
 use super::session::{Consent, Session};
-use super::text::{Page, joined};
-use crate::api::admin::{BucketInfo, ChangeGrant, CreateBucket, DeleteBucket, GetBucket, ListBuckets};
+use super::text::{Page, count, joined, size};
+use crate::api::admin::{AliasBucket, BucketInfo, Change, ChangeGrant, CreateBucket, DeleteBucket, GetBucket};
+use crate::api::admin::{ListBuckets, SetQuotas, UnaliasBucket};
 use crate::model::Rights;
+use crate::node::config::parse_size;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -20,12 +22,42 @@ pub enum Command {
     },
     /// List all buckets
     List,
-    /// Show a bucket and the keys that may use it
+    /// Show a bucket, what it holds and the keys that may use it
     Info { name: String },
     /// Give a key rights on a bucket
     Allow(Grant),
     /// Take a key's rights on a bucket away
     Deny(Grant),
+    /// Give a bucket another name
+    Alias {
+        bucket: String,
+        alias: String,
+        /// Only for this key
+        #[arg(long, value_name = "KEY")]
+        local: Option<String>,
+    },
+    /// Remove one of a bucket's names
+    Unalias {
+        alias: String,
+        /// The key whose alias it is
+        #[arg(long, value_name = "KEY")]
+        local: Option<String>,
+    },
+    /// Limit what a bucket may hold
+    #[command(group(ArgGroup::new("quotas").required(true).multiple(true)))]
+    SetQuotas {
+        bucket: String,
+        /// A size such as 10GiB, or "none"
+        #[arg(long, group = "quotas", value_name = "SIZE", value_parser = |text: &str| quota(text, parse_size))]
+        max_size: Option<Change<u64>>,
+        /// A number, or "none"
+        #[arg(long, group = "quotas", value_name = "NUMBER", value_parser = |text: &str| quota(text, str::parse))]
+        max_objects: Option<Change<u64>>,
+    },
+}
+
+fn quota<E>(text: &str, parse: impl Fn(&str) -> Result<u64, E>) -> Result<Change<u64>, E> {
+    if text == "none" { Ok(Change::Clear) } else { parse(text).map(Change::Set) }
 }
 
 #[derive(Args)]
@@ -68,6 +100,18 @@ impl Command {
             Self::Info { name } => session.run(GetBucket { name }, info_page).await,
             Self::Allow(grant) => session.run(grant.change(true), info_page).await,
             Self::Deny(grant) => session.run(grant.change(false), info_page).await,
+            Self::Alias { bucket, alias, local } => {
+                session.run(AliasBucket { bucket, alias, key: local }, info_page).await
+            }
+            Self::Unalias { alias, local } => {
+                let page =
+                    |bucket: &Option<_>| bucket.as_ref().map_or_else(|| Page::of("Removed the alias."), info_page);
+                session.run(UnaliasBucket { alias, key: local }, page).await
+            }
+            Self::SetQuotas { bucket, max_size, max_objects } => {
+                let (max_bytes, max_objects) = (max_size.unwrap_or_default(), max_objects.unwrap_or_default());
+                session.run(SetQuotas { bucket, max_bytes, max_objects }, info_page).await
+            }
         }
     }
 }
@@ -87,11 +131,22 @@ fn list_page(buckets: &[BucketInfo]) -> Page {
 
 fn info_page(bucket: &BucketInfo) -> Page {
     let mut page = Page::default();
-    page.fields([
-        ("Bucket", bucket.name.clone()),
-        ("Id", bucket.id.to_string()),
-        ("Created", bucket.created.to_string()),
-    ]);
+    let mut fields =
+        vec![("Bucket", bucket.name.clone()), ("Id", bucket.id.to_string()), ("Created", bucket.created.to_string())];
+    let key_aliases = bucket.key_aliases.iter().map(|own| format!("{} (for key {})", own.alias, own.key));
+    let aliases: Vec<_> = bucket.aliases.iter().cloned().chain(key_aliases).collect();
+    fields.extend((!aliases.is_empty()).then(|| ("Aliases", joined(aliases))));
+    match bucket.usage {
+        Some(usage) => fields.extend([
+            ("Objects", usage.objects.to_string()),
+            ("Size", size(usage.bytes)),
+            ("Unfinished", format!("{}, {}", count(usage.uploads, "upload"), size(usage.upload_bytes))),
+        ]),
+        None => fields.push(("Objects", "unknown while so many nodes are down".into())),
+    }
+    fields.extend(bucket.quotas.max_objects.map(|most| ("Maximum objects", most.to_string())));
+    fields.extend(bucket.quotas.max_bytes.map(|most| ("Maximum size", size(most))));
+    page.fields(fields);
     if bucket.keys.is_empty() {
         page.paragraph("No key may use it. `carport bucket allow` gives rights.");
     } else {

@@ -5,8 +5,9 @@ use clap::{Args, Subcommand};
 
 use super::bucket::rights;
 use super::session::{Consent, Session};
-use super::text::Page;
-use crate::api::admin::{CreateKey, Credentials, DeleteKey, GetKey, ImportKey, KeyInfo, ListKeys, UpdateKey};
+use super::text::{Page, count};
+use crate::api::admin::{Change, CreateKey, Credentials, DeleteExpiredKeys, DeleteKey, GetKey, ImportKey, KeyInfo};
+use crate::api::admin::{ListKeys, SetKey, UpdateKey};
 
 const UNNAMED: &str = "Unnamed key";
 
@@ -16,6 +17,9 @@ pub enum Command {
     Create {
         #[arg(default_value = UNNAMED)]
         name: String,
+        /// Stop working after this long, such as 12h or 90d
+        #[arg(long, value_name = "DURATION", value_parser = seconds)]
+        expires_in: Option<u64>,
     },
     /// Add a key that clients already have, for example from another store
     Import {
@@ -36,6 +40,27 @@ pub enum Command {
         key: String,
         #[arg(long)]
         show_secret: bool,
+    },
+    /// Change when a key expires
+    Set {
+        /// The key's id, the start of its id, or its name
+        key: String,
+        /// Stop working this long from now, such as 12h or 90d
+        #[arg(long, value_name = "DURATION", value_parser = seconds, required_unless_present = "never_expires")]
+        expires_in: Option<u64>,
+        #[arg(long, conflicts_with = "expires_in")]
+        never_expires: bool,
+    },
+    /// Change a key's name
+    Rename {
+        /// The key's id, the start of its id, or its name
+        key: String,
+        name: String,
+    },
+    /// Delete every key that has expired
+    DeleteExpired {
+        #[command(flatten)]
+        consent: Consent,
     },
     /// Let a key create buckets
     Allow(Permission),
@@ -62,7 +87,20 @@ pub struct Permission {
 impl Command {
     pub async fn run(self, session: &Session) -> Result<()> {
         match self {
-            Self::Create { name } => session.run(CreateKey { name }, info_page).await,
+            Self::Create { name, expires_in } => {
+                session.run(CreateKey { name, expires_in_seconds: expires_in }, info_page).await
+            }
+            Self::Set { key, expires_in, .. } => {
+                let expires_in_seconds = expires_in.map_or(Change::Clear, Change::Set);
+                session.run(SetKey { key, name: None, expires_in_seconds }, info_page).await
+            }
+            Self::Rename { key, name } => {
+                session.run(SetKey { key, name: Some(name), expires_in_seconds: Change::Keep }, info_page).await
+            }
+            Self::DeleteExpired { consent } => {
+                consent.require("delete every key that has expired")?;
+                session.run(DeleteExpiredKeys, |keys| Page::of(format!("Deleted {}.", count(keys.len(), "key")))).await
+            }
             Self::Import { id, secret, name, .. } => {
                 session.run(ImportKey { name, credentials: Credentials { id, secret } }, info_page).await
             }
@@ -79,11 +117,21 @@ impl Command {
     }
 }
 
+fn seconds(text: &str) -> Result<u64, &'static str> {
+    let duration = humantime::parse_duration(text).map_err(|_| "give a duration with its unit, such as 12h or 90d")?;
+    Ok(duration.as_secs())
+}
+
+fn expiry(key: &KeyInfo) -> String {
+    key.expires.as_ref().map_or_else(|| "never".into(), ToString::to_string)
+}
+
 fn list_page(keys: &[KeyInfo]) -> Page {
     let mut page = Page::default();
-    let row =
-        |key: &KeyInfo| [key.id.clone(), key.name.clone(), key.created.to_string(), key.buckets.len().to_string()];
-    page.table(["Id", "Name", "Created", "Buckets"], keys.iter().map(row));
+    let row = |key: &KeyInfo| {
+        [key.id.clone(), key.name.clone(), key.created.to_string(), expiry(key), key.buckets.len().to_string()]
+    };
+    page.table(["Id", "Name", "Created", "Expires", "Buckets"], keys.iter().map(row));
     page
 }
 
@@ -95,6 +143,7 @@ fn info_page(key: &KeyInfo) -> Page {
         ("Key name", key.name.clone()),
         ("Secret key", key.secret.clone().unwrap_or_else(|| "(hidden; add --show-secret)".into())),
         ("Created", key.created.to_string()),
+        ("Expires", expiry(key)),
         ("Can create buckets", key.create_bucket.to_string()),
     ]);
     if !key.buckets.is_empty() {

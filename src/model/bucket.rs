@@ -1,10 +1,10 @@
 //! Buckets, and the names that lead to them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{AccessKey, BucketLock, Error, KeyUid, Result};
+use super::{AccessKey, BucketLock, Error, KeyUid, Quotas, Result, Tags, lifecycle};
 use crate::crdt::Register;
 use crate::env::Time;
 use crate::id::define_id;
@@ -16,6 +16,13 @@ define_id!(
     BucketId,
     16
 );
+
+impl BucketId {
+    /// From the key of a row that belongs to a bucket.
+    pub(super) fn of_row(key: &[u8]) -> Self {
+        Self(key.first_chunk().copied().unwrap_or_default())
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Rights {
@@ -54,10 +61,15 @@ pub enum Versioning {
 pub struct Bucket {
     pub id: BucketId,
     pub name: String,
+    /// Its other global names.
+    pub aliases: BTreeSet<String>,
     pub created: Time,
     pub grants: BTreeMap<KeyUid, Rights>,
     pub versioning: Versioning,
     pub lock: Option<BucketLock>,
+    pub tags: Tags,
+    pub lifecycle: Vec<lifecycle::Rule>,
+    pub quotas: Quotas,
     /// Set by a delete while it checks that the bucket is empty. A writer that sees it clears it,
     /// which makes that delete fail.
     pub(super) closing: Option<u64>,
@@ -66,6 +78,10 @@ pub struct Bucket {
 impl Bucket {
     pub fn rights(&self, key: &AccessKey) -> Rights {
         self.grants.get(&key.uid).copied().unwrap_or_default()
+    }
+
+    pub fn global_names(&self) -> impl Iterator<Item = &String> {
+        [&self.name].into_iter().chain(&self.aliases)
     }
 }
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::object::Place;
-use super::{Bucket, BucketId, Condition, Error, Model, Object, Protection, Result, Versioning};
+use super::{Bucket, BucketId, Condition, Error, Model, Object, Protection, Result, Usage, Versioning};
 use crate::crdt::{Register, Stamp};
 use crate::fault::Fault;
 use crate::table::{Decision, Durability, Rigor};
@@ -15,6 +15,16 @@ pub(super) struct Head {
     /// The bucket's versioning at that time.
     pub versioning: Versioning,
     pub row: Option<Register<Object>>,
+}
+
+impl Head {
+    /// What writing `object` adds to the bucket. A null version replaces another.
+    fn growth(&self, object: &Object) -> Usage {
+        let current = self.row.as_ref().and_then(|row| row.value.as_ref()).filter(|current| !current.is_delete_marker);
+        let freed = current.filter(|current| current.is_null && object.is_null).map_or(0, |current| current.size);
+        let objects = (current.is_none() && !object.is_delete_marker).into();
+        Usage { objects, bytes: object.size.saturating_sub(freed), ..Usage::default() }
+    }
 }
 
 impl Model {
@@ -74,6 +84,7 @@ impl Model {
         }
         object.is_null = bucket.versioning != Versioning::Enabled;
         object.place = if bucket.versioning == Versioning::Off { Place::Head } else { Place::Both };
+        self.check_quotas(&bucket, head.growth(&object)).await?;
         let object = match condition {
             Condition::Always => self.write_plainly(head, object).await?,
             _ => Box::pin(self.write_if(&head.key, object, condition)).await?,

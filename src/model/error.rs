@@ -30,7 +30,15 @@ pub enum Error {
     Locked(&'static str),
     #[error("the bucket does not have object lock enabled")]
     LockNotEnabled,
+    #[error("the data is encrypted with a client's key, and the request has none")]
+    KeyNeeded,
+    #[error("the key is not the one that the data was encrypted with")]
+    WrongKey,
+    #[error("the bucket's quota of {limit} {unit} would be exceeded")]
+    QuotaExceeded { limit: u64, unit: &'static str },
 
+    #[error("the access key has expired")]
+    AccessKeyExpired,
     #[error("the access key does not exist")]
     NoSuchAccessKey,
     #[error("an access key with this id already exists")]

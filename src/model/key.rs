@@ -1,8 +1,10 @@
 //! Access keys.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Result};
+use super::{BucketId, Error, Result};
 use crate::crdt::Register;
 use crate::env::{Env, Time};
 use crate::id::define_id;
@@ -38,6 +40,9 @@ pub struct AccessKey {
     pub name: String,
     pub created: Time,
     pub may_create_buckets: bool,
+    pub expires: Option<Time>,
+    /// Names of buckets that only this key knows.
+    pub aliases: BTreeMap<String, BucketId>,
 }
 
 impl AccessKey {
@@ -53,9 +58,8 @@ impl AccessKey {
             "an access key id must be 3 to 128 printable ASCII characters, with no space and none of / , : = ; \""
         } else if !(4..=256).contains(&secret.len()) || secret.chars().any(char::is_control) {
             "a secret key must be 4 to 256 bytes, with no line break or other control character"
-        } else if name.len() > 256 {
-            "a key's name must be at most 256 bytes"
         } else {
+            Self::check_name(name)?;
             let (uid, secret) = (KeyUid(env.random()), Secret(secret.into()));
             return Ok(Self {
                 id: id.into(),
@@ -64,9 +68,19 @@ impl AccessKey {
                 name: name.into(),
                 created: env.now(),
                 may_create_buckets: false,
+                expires: None,
+                aliases: BTreeMap::new(),
             });
         };
         Err(Error::Invalid(problem.into()))
+    }
+
+    pub fn check_name(name: &str) -> Result<()> {
+        if name.len() > 256 { Err(Error::Invalid("a key's name must be at most 256 bytes".into())) } else { Ok(()) }
+    }
+
+    pub fn has_expired(&self, now: Time) -> bool {
+        self.expires.is_some_and(|expires| expires <= now)
     }
 }
 

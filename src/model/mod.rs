@@ -8,8 +8,11 @@ pub mod checksum;
 mod commit;
 mod compound_key;
 mod condition;
+mod encryption;
 mod error;
+mod expiry;
 mod key;
+pub mod lifecycle;
 mod list_versions;
 mod listing;
 mod lock;
@@ -17,7 +20,9 @@ mod multipart;
 mod object;
 mod objects;
 mod ownership;
+mod part_checksums;
 mod upload;
+mod usage;
 mod version;
 mod versioning;
 
@@ -25,7 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::block::Blocks;
-use crate::env::Env;
+use crate::env::{Env, Time};
 use crate::store::KeyRange;
 use crate::table::{Quorums, Rigor, Rules, Table};
 pub use body::BodyStream;
@@ -33,16 +38,19 @@ pub use bucket::{Bucket, BucketId, Rights, Versioning, check_bucket_name, delete
 pub use catalog::Catalog;
 pub use checksum::{Algorithm, Checksum, ChecksumType, Hasher};
 pub use condition::Condition;
+pub use encryption::{Cipher, Encryption};
 pub use error::{Error, Result};
+pub use expiry::ExpiryCursor;
 pub use key::{AccessKey, KeyUid};
 pub use list_versions::VersionEntry;
 pub use listing::{ListQuery, Listed, Listing};
 pub use lock::{BucketLock, Governance, LockMode, Period, Protection, Retention};
 pub use multipart::{Expected, MAX_PARTS, OpenUpload, PartChoice};
-pub use object::{Attributes, Digests, ETag, Headers, ListedObject, Object};
+pub use object::{Attributes, Digests, ETag, Headers, ListedObject, Object, Tags};
 pub use objects::Deleted;
 pub use ownership::Ownership;
 pub use upload::{Part, Upload, UploadId, ended_uploads, part_audits};
+pub use usage::{Quotas, Usage};
 pub use version::{VersionId, version_chores};
 
 #[derive(Clone, Debug)]
@@ -55,6 +63,7 @@ pub struct Settings {
     pub min_part_bytes: u64,
     /// After this long a body may no longer be committed, since its references may be taken for orphans.
     pub longest_upload: Duration,
+    pub lifecycle_day: Duration,
 }
 
 pub struct Model {
@@ -68,6 +77,7 @@ pub struct Model {
     marks: Table<version::Marks>,
     uploads: Table<upload::Uploads>,
     parts: Table<upload::Parts>,
+    recent_usage: usage::RecentUsage,
 }
 
 impl Model {
@@ -86,6 +96,7 @@ impl Model {
     }
 
     pub fn new(quorums: &Arc<Quorums>, blocks: Arc<Blocks>, settings: Settings) -> crate::fault::Result<Self> {
+        usage::serve(quorums);
         Ok(Self {
             catalog: Catalog::new(quorums)?,
             bodies: body::Bodies::new(quorums, blocks, settings.clone())?,
@@ -97,7 +108,12 @@ impl Model {
             marks: Table::new(quorums)?,
             uploads: Table::new(quorums)?,
             parts: Table::new(quorums)?,
+            recent_usage: Default::default(),
         })
+    }
+
+    pub fn now(&self) -> Time {
+        self.env.now()
     }
 
     /// Refuses a bucket with objects or versions. Its unfinished uploads are removed in the background.

@@ -9,9 +9,10 @@ use futures_util::{Stream, TryFutureExt};
 use md5::{Digest, Md5};
 
 use super::body::Draft;
+use super::encryption::plain_bytes;
 use super::upload::{Parts, Uploads};
-use super::{Algorithm, Attributes, Bucket, Checksum, ChecksumType, Condition, Digests, ETag, Error};
-use super::{Model, Object, Part, Result, Upload, UploadId};
+use super::{Algorithm, Attributes, Bucket, BucketId, Checksum, ChecksumType, Cipher, Condition, Digests, ETag, Error};
+use super::{Model, Object, Part, Result, Upload, UploadId, Usage, part_checksums};
 use crate::block::Owner;
 use crate::crdt::Stamp;
 use crate::fault::Fault;
@@ -34,6 +35,7 @@ pub struct StagedPart<'a> {
     upload: &'a OpenUpload,
     number: u16,
     highest: Option<Stamp>,
+    replaced_bytes: u64,
     draft: Draft,
 }
 
@@ -52,6 +54,8 @@ pub struct Expected {
     pub checksum_type: Option<ChecksumType>,
     /// On the object that it replaces.
     pub condition: Condition,
+    /// An encrypted upload needs it only if it has checksums to add up.
+    pub client_key: Option<[u8; 32]>,
 }
 
 impl Model {
@@ -99,14 +103,34 @@ impl Model {
         }
         let key = Parts::key(&upload.row_key, number);
         let mut draft = Draft::new(&self.bodies, Owner { table: Parts::ID, key: key.clone() });
-        let highest = self.parts.highest(&key).map_err(|fault| Error::from(fault).into());
-        let (highest, ()) = try_join(highest, draft.receive(body, expected_bytes, false)).await?;
-        Ok(StagedPart { model: self, upload, number, highest, draft })
+        let row = self.parts.get(&key, Rigor::BeforeWrite).map_err(|fault| Error::from(fault).into());
+        let (row, ()) = try_join(row, draft.receive(body, expected_bytes, false)).await?;
+        let highest = row.as_ref().map(|row| row.stamp);
+        let replaced_bytes = row.and_then(|row| row.value).map_or(0, |part| part.size);
+        Ok(StagedPart { model: self, upload, number, highest, replaced_bytes, draft })
     }
 
     /// Up to `limit` parts with numbers above `after_number`, and whether more follow.
     pub async fn list_parts(&self, upload: &OpenUpload, after_number: u16, limit: usize) -> Result<(Vec<Part>, bool)> {
         Ok(self.parts_of(&upload.row_key, after_number, limit, Rigor::Configured).await?)
+    }
+
+    /// Like `list_parts`. The parts of an encrypted upload show their checksums only to its cipher.
+    pub async fn list_parts_with(
+        &self,
+        upload: &OpenUpload,
+        cipher: Option<&Cipher>,
+        after_number: u16,
+        limit: usize,
+    ) -> Result<(Vec<Part>, bool)> {
+        let (mut parts, truncated) = self.list_parts(upload, after_number, limit).await?;
+        for part in parts.iter_mut().filter(|_| upload.upload.attributes.encryption.is_some()) {
+            match cipher {
+                Some(cipher) => cipher.toggle(part.checksum.as_mut(), part.etag, 0),
+                None => part.checksum = None,
+            }
+        }
+        Ok((parts, truncated))
     }
 
     pub(super) async fn parts_of(
@@ -152,8 +176,13 @@ impl Model {
             }
             upload => upload?,
         };
-        let (stored, _) = self.list_parts(&upload, 0, MAX_PARTS.into()).await?;
-        let parts = choose_parts(&stored, choices, self.settings.min_part_bytes)?;
+        let needs_key =
+            expected.client_key.is_some() || upload.upload.checksum.is_some() || expected.checksum.is_some();
+        let encryption = upload.upload.attributes.encryption;
+        let cipher = Cipher::unlock(encryption.filter(|_| needs_key), expected.client_key.as_ref())?;
+        let (stored, _) = self.list_parts_with(&upload, cipher.as_ref(), 0, MAX_PARTS.into()).await?;
+        let has_checksums = encryption.is_none() || cipher.is_some();
+        let parts = choose_parts(&stored, choices, has_checksums, self.settings.min_part_bytes)?;
         let size = parts.iter().map(|part| part.size).fold(0, u64::saturating_add);
         if size > MAX_OBJECT_BYTES {
             return Err(Error::EntityTooLarge(MAX_OBJECT_BYTES));
@@ -161,11 +190,15 @@ impl Model {
         if expected.size.is_some_and(|expected| expected != size) {
             return Err(Error::Invalid(format!("the parts add up to {size} bytes, not the size that was sent")));
         }
-        let checksum = object_checksum(&upload.upload, &parts, expected)?;
+        let mut checksum = object_checksum(&upload.upload, &parts, expected)?;
+        cipher.as_ref().inspect(|cipher| cipher.toggle(checksum.as_mut(), etag, 0));
 
         let (key, mut draft) = self.draft_object(bucket, key);
         let bodies: Vec<_> = parts.iter().map(|part| &part.body).collect();
         let (head, ()) = try_join(self.read_head(bucket, key), draft.copy(&bodies)).await?;
+        if checksum.is_some() {
+            draft.append(&part_checksums::encode(&parts, etag, cipher.as_ref())).await?;
+        }
         let object = Object {
             attributes: upload.upload.attributes.clone(),
             checksum,
@@ -181,7 +214,7 @@ impl Model {
 
 impl StagedPart<'_> {
     pub async fn commit(self, Digests { md5, checksum }: Digests) -> Result<Part> {
-        let Self { model, upload, number, highest, draft } = self;
+        let Self { model, upload, number, highest, replaced_bytes, draft } = self;
         if let Some((algorithm, _)) = upload.upload.checksum
             && checksum.as_ref().is_none_or(|checksum| checksum.algorithm != algorithm)
         {
@@ -194,7 +227,13 @@ impl StagedPart<'_> {
             .await?
             .and_then(|row| row.value)
             .ok_or(Error::NoSuchUpload)?;
-        let (size, body) = (draft.size(), draft.finish().await?);
+        let size = plain_bytes(draft.size(), upload.upload.attributes.encryption);
+        if let Some(bucket) = model.catalog.bucket_by_id(BucketId::of_row(&upload.row_key)).await? {
+            // A part that is sent again takes the place of the first.
+            let upload_bytes = size.saturating_sub(replaced_bytes);
+            model.check_quotas(&bucket, Usage { upload_bytes, ..Usage::default() }).await?;
+        }
+        let body = draft.finish().await?;
         let part = Part { number, size, etag: ETag { md5, parts: 0 }, modified: model.env.now(), checksum, body };
         model.parts.set_after(&Parts::key(&upload.row_key, number), highest, Some(part.clone())).await?;
         Ok(part)
@@ -206,11 +245,17 @@ fn multipart_etag(choices: &[PartChoice]) -> ETag {
     ETag { md5: md5.finalize().into(), parts: choices.len().try_into().unwrap_or(u16::MAX) }
 }
 
-fn choose_parts<'a>(stored: &'a [Part], choices: &[PartChoice], least: u64) -> Result<Vec<&'a Part>> {
+fn choose_parts<'a>(
+    stored: &'a [Part],
+    choices: &[PartChoice],
+    has_checksums: bool,
+    least: u64,
+) -> Result<Vec<&'a Part>> {
     let choose = |choice: &PartChoice| {
         let part = stored.binary_search_by_key(&choice.number, |part| part.number).ok().map(|at| &stored[at]);
+        let checksum = choice.checksum.as_ref().filter(|_| has_checksums);
         let matches =
-            |part: &&Part| part.etag == choice.etag && (choice.checksum.is_none() || choice.checksum == part.checksum);
+            |part: &&Part| part.etag == choice.etag && (checksum.is_none() || checksum == part.checksum.as_ref());
         part.filter(matches).ok_or(Error::InvalidPart(choice.number))
     };
     let parts: Vec<_> = choices.iter().map(choose).collect::<Result<_>>()?;

@@ -1,5 +1,6 @@
 //! An object's row.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -7,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::body::{Body, HasBody, note_superseded};
 use super::version::{VersionChore, implied_by_head, version_chores};
-use super::{BucketId, Checksum, Protection, UploadId, VersionId};
+use super::{BucketId, Checksum, Encryption, Protection, UploadId, Usage, VersionId, usage};
 use crate::crdt::{Register, Stamp};
 use crate::env::Time;
 use crate::fault::Result;
@@ -16,6 +17,8 @@ use crate::table::{Entry, Schema, TableId};
 
 /// Content-Type, user metadata and the like: lower-case names, with values as they were sent.
 pub type Headers = Vec<(String, Bytes)>;
+
+pub type Tags = BTreeMap<String, String>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ETag {
@@ -59,6 +62,9 @@ pub struct Digests {
 pub struct Attributes {
     pub headers: Headers,
     pub protection: Protection,
+    pub tags: Tags,
+    /// With it, the ETag is keyed and the checksum concealed. It never changes.
+    pub encryption: Option<Encryption>,
 }
 
 impl From<Headers> for Attributes {
@@ -139,12 +145,15 @@ impl Object {
         ListedObject { size, etag, modified, order, is_null }
     }
 
-    /// The bytes of the part with this place, counted from 1. An object that was put whole has one part.
+    /// An object that was put whole has one part.
+    pub fn part_sizes(&self) -> impl Iterator<Item = u64> + use<> {
+        let runs = if self.part_sizes.is_empty() { vec![(1, self.size)] } else { self.part_sizes.clone() };
+        runs.into_iter().flat_map(|(count, size)| std::iter::repeat_n(size, count.into()))
+    }
+
+    /// The bytes of the part with this place, counted from 1.
     pub fn part_range(&self, number: u16) -> Option<Range<u64>> {
-        if self.part_sizes.is_empty() {
-            return (number == 1).then_some(0..self.size);
-        }
-        let mut sizes = self.part_sizes.iter().flat_map(|&(count, size)| std::iter::repeat_n(size, count.into()));
+        let mut sizes = self.part_sizes();
         let start = sizes.by_ref().take(usize::from(number.checked_sub(1)?)).fold(0, u64::saturating_add);
         Some(start..start.saturating_add(sizes.next()?))
     }
@@ -190,6 +199,11 @@ impl Schema for Objects {
 
     fn changed(txn: &mut Txn, key: &[u8], old: Option<&Self::Row>, new: Option<&Self::Row>) -> Result<()> {
         note_superseded(txn, (Self::ID, key), old, new, |object| object.place == Place::Head)?;
+        usage::count::<_, Self>(txn, key, [old, new], |object| Usage {
+            objects: (!object.is_delete_marker).into(),
+            bytes: if object.place == Place::Head { object.size } else { 0 },
+            ..Usage::default()
+        })?;
         // The head fell back. A version in between may have arrived after the remover looked.
         match (old.and_then(|old| old.value.as_ref()), new) {
             (Some(old), Some(new))

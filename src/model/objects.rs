@@ -8,6 +8,7 @@ use futures_util::{Stream, TryFutureExt};
 
 use super::body::{Body, Draft};
 use super::commit::Head;
+use super::encryption::plain_bytes;
 use super::object::{Objects, Place};
 use super::version::{Version, Versions};
 use super::{Attributes, BodyStream, Bucket, Condition, Digests, ETag, Error, Governance};
@@ -67,10 +68,13 @@ impl Model {
 
     /// `range` must lie within the object.
     pub async fn read_object(&self, object: &Object, range: Range<u64>) -> Result<BodyStream> {
+        if object.attributes.encryption.is_some() {
+            return Err(Error::KeyNeeded);
+        }
         Ok(self.bodies.read(&object.body, range).await?)
     }
 
-    /// Shares the source's blocks, and keeps its ETag, checksum and parts.
+    /// Shares the source's blocks, and keeps its ETag, checksum, parts and encryption.
     pub async fn copy_object(
         &self,
         source: &Object,
@@ -83,7 +87,7 @@ impl Model {
         let (head, ()) = try_join(self.read_head(bucket, key), draft.copy(&[&source.body])).await?;
         let object = Object {
             modified: self.env.now(),
-            attributes,
+            attributes: Attributes { encryption: source.attributes.encryption, ..attributes },
             upload: None,
             body: draft.finish().await?,
             ..source.clone()
@@ -205,7 +209,7 @@ impl StagedObject<'_> {
         condition: &Condition,
     ) -> Result<Object> {
         let Self { model, head, draft } = self;
-        let (size, body) = (draft.size(), draft.finish().await?);
+        let (size, body) = (plain_bytes(draft.size(), attributes.encryption), draft.finish().await?);
         let object =
             Object { checksum, attributes, ..Object::new(size, ETag { md5, parts: 0 }, model.env.now(), body) };
         model.commit(head, object, condition).await

@@ -73,7 +73,7 @@ impl Model {
 
     /// Names an owner for an operator, as `bucket/key`.
     pub async fn describe(&self, owner: &Owner) -> Result<String, Fault> {
-        let id = BucketId(owner.key.first_chunk().copied().unwrap_or_default());
+        let id = BucketId::of_row(&owner.key);
         let bucket = self.catalog.bucket_by_id(id).await?.map_or_else(|| id.to_string(), |bucket| bucket.name.clone());
         if owner.table != Parts::ID {
             return Ok(format!("{bucket}/{}", key_text(&owner.key)?));

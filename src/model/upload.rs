@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::body::{Body, HasBody, note_superseded};
 use super::object::Objects;
-use super::{Algorithm, Attributes, BucketId, Checksum, ChecksumType, ETag, compound_key};
+use super::{Algorithm, Attributes, BucketId, Checksum, ChecksumType, ETag, Usage, compound_key, usage};
 use crate::crdt::Register;
 use crate::env::Time;
 use crate::fault::Result;
@@ -66,7 +66,8 @@ impl Schema for Uploads {
         }))
     }
 
-    fn changed(txn: &mut Txn, key: &[u8], _: Option<&Self::Row>, new: Option<&Self::Row>) -> Result<()> {
+    fn changed(txn: &mut Txn, key: &[u8], old: Option<&Self::Row>, new: Option<&Self::Row>) -> Result<()> {
+        usage::count::<_, Self>(txn, key, [old, new], |_| Usage { uploads: 1, ..Usage::default() })?;
         match new {
             Some(Register { value: None, .. }) => ended_uploads().push(txn, txn.now(), &Bytes::copy_from_slice(key)),
             _ => Ok(()),
@@ -117,6 +118,7 @@ impl Schema for Parts {
         if new.is_some_and(|new| new.value.is_some()) {
             part_audits().push(txn, txn.now(), &Bytes::copy_from_slice(Self::upload_key(key)))?;
         }
+        usage::count::<_, Self>(txn, key, [old, new], |part| Usage { upload_bytes: part.size, ..Usage::default() })?;
         note_superseded(txn, (Self::ID, key), old, new, |_| true)
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::body::{Body, HasBody, note_superseded};
 use super::object::{Objects, Place};
-use super::{ListedObject, Object, compound_key};
+use super::{ListedObject, Object, Usage, compound_key, usage};
 use crate::block::BodyId;
 use crate::crdt::{Register, Stamp};
 use crate::env::Time;
@@ -137,6 +137,10 @@ impl Schema for Versions {
 
     fn changed(txn: &mut Txn, key: &[u8], old: Option<&Self::Row>, new: Option<&Self::Row>) -> Result<()> {
         note_superseded(txn, (Self::ID, key), old, new, |_| true)?;
+        usage::count::<_, Self>(txn, key, [old, new], |version| Usage {
+            bytes: if version.removed { 0 } else { version.object.size },
+            ..Usage::default()
+        })?;
         let was_removed = old.and_then(|old| old.value.as_ref()).map(|version| version.removed);
         let Some(Version { object, removed }) = new.and_then(|new| new.value.as_ref()) else { return Ok(()) };
         let ((head, _), now) = (compound_key::split::<SUFFIX_BYTES>(key)?, txn.now());

@@ -12,6 +12,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 
 use super::config::Config;
+use crate::store::DirUse;
 
 /// Lets a burst of clients wait for their turn, and not for a retransmission.
 const BACKLOG: u32 = 4096;
@@ -25,7 +26,9 @@ pub struct Listeners {
 /// Changes nothing on disk, so that a node that cannot run leaves no trace.
 pub fn claim(config: &Config) -> Result<Listeners> {
     check_writable("metadata_dir", &config.disks.metadata_dir)?;
-    check_writable("data_dir", &config.disks.data_dir)?;
+    for dir in config.disks.data_dirs.iter().filter(|dir| matches!(dir.usage, DirUse::Capacity(_))) {
+        check_writable("data_dir", &dir.path)?;
+    }
     let s3 = config.s3_bind.map(|address| listen("[s3_api] api_bind_addr", "CARPORT_S3_API_API_BIND_ADDR", address));
     let (s3, rpc) = (s3.transpose()?, listen("rpc_bind_addr", "CARPORT_RPC_BIND_ADDR", config.rpc.bind)?);
     Ok(Listeners { s3, rpc, admin: listen_for_admins(config)? })

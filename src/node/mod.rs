@@ -115,7 +115,7 @@ fn announce(config: &Config, core: &Core) {
         s3 = config.endpoint(),
         rpc = %config.rpc.bind,
         metadata_dir = ?disks.metadata_dir,
-        data_dir = ?disks.data_dir,
+        data_dir = ?disks.data_dirs.iter().map(|dir| &dir.path).collect::<Vec<_>>(),
         "Carport {} is starting",
         env!("CARGO_PKG_VERSION")
     );

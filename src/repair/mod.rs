@@ -7,6 +7,7 @@ mod change;
 mod handoff;
 mod hints;
 mod jobs;
+mod lifecycle;
 mod merkle;
 mod purge;
 mod release;
@@ -77,8 +78,14 @@ impl Core {
         .await?;
         let blocks =
             Blocks::start(quorums.clone(), volume, Budget::new(block_memory_bytes), settings.compression_level)?;
-        let rules =
-            model::Settings { block_bytes, inline_bytes, piece_blocks, min_part_bytes, longest_upload: grace / 2 };
+        let rules = model::Settings {
+            block_bytes,
+            inline_bytes,
+            piece_blocks,
+            min_part_bytes,
+            longest_upload: grace / 2,
+            lifecycle_day: settings.lifecycle_day,
+        };
         let core = Arc::new(Self {
             env: store.env().clone(),
             model: Arc::new(Model::new(&quorums, blocks.clone(), rules)?),
@@ -105,6 +112,7 @@ impl Core {
         core.start_scrub();
         core.start_release();
         core.start_purge();
+        core.start_lifecycle();
         Ok(core)
     }
 

@@ -36,6 +36,8 @@ pub struct Settings {
     pub release_delay: Duration,
     /// `None` scrubs only on command.
     pub scrub_interval: Option<Duration>,
+    /// What lifecycle rules count in. Only a test wants it shorter.
+    pub lifecycle_day: Duration,
     /// After each step, background work rests for this many times as long as the step took.
     pub pace: u32,
 }
@@ -59,6 +61,7 @@ impl Default for Settings {
             grace: 24 * HOUR,
             release_delay: 30 * MINUTE,
             scrub_interval: Some(30 * 24 * HOUR),
+            lifecycle_day: 24 * HOUR,
             pace: 1,
         }
     }

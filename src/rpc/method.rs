@@ -28,6 +28,8 @@ pub enum Method {
     RepairStart = 40,
     RepairReport = 41,
 
+    BucketUsage = 45,
+
     Admin = 50,
     NodeStatus = 51,
     NodeActivity = 55,

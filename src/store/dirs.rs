@@ -1,7 +1,8 @@
-//! Opens a node's two directories, after checking that they are ours and belong together.
+//! Opens a node's directories, after checking that they are ours and belong together.
 //!
 //! Each holds a marker file with the format version and the node's id. A directory that fails a
-//! check is left exactly as it was.
+//! check is left exactly as it was. The database records which data directories it has had, so that a
+//! disk which is not mounted is never taken for a new, empty one.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use super::files::{Files, sync_dir, unless_missing};
 use super::rocks::Rocks;
+use super::volumes::Volumes;
 use super::{Batch, Kv, Space, Volume, decode, encode};
 use crate::env::Env;
 use crate::fault::{Fault, Result};
@@ -22,10 +24,35 @@ const DATA_MARKER: &str = "carport-data";
 const GARAGE_FILES: [&str; 7] =
     ["node_key", "cluster_layout", "data_layout", "db.lmdb", "db.sqlite", "db.fjall", "garage-marker"];
 
+/// The number and the last path of each data directory.
+const DATA_DIRS: &[u8] = b"data directories";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DataDir {
+    pub path: PathBuf,
+    pub usage: DirUse,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DirUse {
+    /// Its share of new data, beside the other directories. It is no limit.
+    Capacity(u64),
+    /// It takes no new data.
+    ReadOnly,
+    /// The operator says that it is lost, or that its files were moved to another.
+    Gone,
+}
+
+impl DataDir {
+    pub fn only(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), usage: DirUse::Capacity(u64::MAX) }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct DiskConfig {
     pub metadata_dir: PathBuf,
-    pub data_dir: PathBuf,
+    pub data_dirs: Vec<DataDir>,
     pub metadata_fsync: bool,
     pub data_fsync: bool,
     /// For the database's caches and write buffers.
@@ -55,8 +82,18 @@ pub enum OpenError {
          replace` refills it"
     )]
     MissingData(PathBuf, PathBuf),
+    #[error(
+        "the data directory that was at {0} is missing. Check that its disk is mounted, and that data_dir lists it. If \
+         it is lost, or its segments were moved to another, list it as {{ path = {0:?}, gone = true }}, and run \
+         `carport repair scrub` to fetch what is lost"
+    )]
+    MissingDisk(PathBuf),
+    #[error("data_dir {0} is the same directory as another that is listed, or a copy of one")]
+    SameData(PathBuf),
     #[error("{0} is in use by another Carport process")]
     InUse(PathBuf),
+    #[error("cannot use data_dir: {0}")]
+    DataDirs(Fault),
     #[error("cannot use {0}: {1}")]
     Unusable(PathBuf, Fault),
 }
@@ -71,46 +108,98 @@ pub struct Disks {
 
 impl Disks {
     pub fn open(env: &Env, config: &DiskConfig) -> Result<Self, OpenError> {
-        let DiskConfig { metadata_dir, data_dir, .. } = config;
-        let (metadata_owner, data_owner) = (owner(metadata_dir, METADATA_MARKER)?, owner(data_dir, DATA_MARKER)?);
+        let metadata_dir = &config.metadata_dir;
+        let metadata_owner = Self::node_in(metadata_dir)?;
+        let dirs: Vec<_> = config.data_dirs.iter().filter(|dir| dir.usage != DirUse::Gone).collect();
+        let first = dirs.first().map(|dir| dir.path.clone()).unwrap_or_default();
+        let found = dirs.iter().map(|&dir| read_marker(&dir.path, DATA_MARKER).map(|marker| (dir, marker)));
+        let found = found.collect::<Result<Vec<_>, _>>()?;
+        let marked = || found.iter().filter_map(|(dir, marker)| Some((&dir.path, marker.as_ref()?.node)));
+        let check_owner = |ours: Option<NodeId>| match marked().find(|&(_, theirs)| Some(theirs) != ours) {
+            Some((dir, theirs)) => Err(OpenError::ForeignData(dir.clone(), theirs, metadata_dir.clone())),
+            None => Ok(()),
+        };
         let database = metadata_dir.join("rocksdb");
-        let foreign = |node| OpenError::ForeignData(data_dir.clone(), node, metadata_dir.clone());
+        if metadata_owner.is_some() && marked().next().is_none() && dirs.len() == config.data_dirs.len() {
+            return Err(OpenError::MissingData(first, metadata_dir.clone()));
+        }
         // The metadata's marker is written last, so its absence beside a database is an interrupted first start.
-        match (metadata_owner, data_owner) {
-            (Some(_), None) => return Err(OpenError::MissingData(data_dir.clone(), metadata_dir.clone())),
-            (Some(ours), Some(theirs)) if ours != theirs => return Err(foreign(theirs)),
-            (None, Some(theirs)) if !database.exists() => return Err(foreign(theirs)),
-            _ => {}
+        if metadata_owner.is_some() || !database.exists() {
+            check_owner(metadata_owner)?;
         }
 
         let is_new = metadata_owner.is_none();
-        create_private(data_dir).map_err(unusable(data_dir))?;
         create_private(metadata_dir).map_err(unusable(metadata_dir))?;
         let kv = Rocks::open(&database, is_new, config.metadata_fsync, config.memory_bytes).map_err(|fault| {
             let locked = matches!(&fault, Fault::Disk(message) if message.contains("lock"));
             if locked { OpenError::InUse(metadata_dir.clone()) } else { unusable(metadata_dir)(fault) }
         })?;
         let node = identity(env, &kv, is_new).map_err(unusable(metadata_dir))?;
-        match data_owner {
-            Some(theirs) if theirs != node => return Err(foreign(theirs)),
-            Some(_) => {}
-            None => write_marker(data_dir, DATA_MARKER, node).map_err(unusable(data_dir))?,
-        }
+        check_owner(Some(node))?;
+        enrol(env, (&kv, node), config, &found)?;
         if is_new {
-            write_marker(metadata_dir, METADATA_MARKER, node).map_err(unusable(metadata_dir))?;
+            write_marker(metadata_dir, METADATA_MARKER, Marker { node, directory: 0 })
+                .map_err(unusable(metadata_dir))?;
         }
-        let volume = Files::open(data_dir, config.data_fsync).map_err(unusable(data_dir))?;
-        Ok(Self { node, kv: Arc::new(kv), volume: Arc::new(volume) })
+        let volume: Arc<dyn Volume> = match dirs[..] {
+            [_] => Arc::new(Files::open(&first, config.data_fsync).map_err(unusable(&first))?),
+            _ => Arc::new(Volumes::open(&dirs, config.data_fsync).map_err(OpenError::DataDirs)?),
+        };
+        Ok(Self { node, kv: Arc::new(kv), volume })
     }
 
     /// The id of the node that lives in `metadata_dir`, whether or not it is running.
     pub fn node_in(metadata_dir: &Path) -> Result<Option<NodeId>, OpenError> {
-        owner(metadata_dir, METADATA_MARKER)
+        Ok(read_marker(metadata_dir, METADATA_MARKER)?.map(|marker| marker.node))
     }
 }
 
 fn unusable<E: Into<Fault>>(path: &Path) -> impl FnOnce(E) -> OpenError {
     move |error| OpenError::Unusable(path.into(), error.into())
+}
+
+/// Checks that no data directory has gone missing, then marks the new ones and records them all.
+fn enrol(
+    env: &Env,
+    (kv, node): (&dyn Kv, NodeId),
+    config: &DiskConfig,
+    found: &[(&DataDir, Option<Marker>)],
+) -> Result<(), OpenError> {
+    let in_database = || unusable::<Fault>(&config.metadata_dir);
+    let stored = kv.get(Space::State, DATA_DIRS).map_err(in_database())?;
+    let known: Option<Vec<(u64, PathBuf)>> =
+        stored.map(|bytes| decode("the data directories", &bytes)).transpose().map_err(in_database())?;
+    let absolute = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.into());
+    let is_found = |number| found.iter().any(|(_, marker)| marker.is_some_and(|marker| marker.directory == number));
+    let is_gone =
+        |path: &Path| config.data_dirs.iter().any(|dir| dir.usage == DirUse::Gone && absolute(&dir.path) == path);
+    if let Some((_, path)) = known.iter().flatten().find(|(number, path)| !is_found(*number) && !is_gone(path)) {
+        return Err(OpenError::MissingDisk(path.clone()));
+    }
+
+    let mut listed: Vec<(u64, PathBuf)> = Vec::new();
+    for (DataDir { path, .. }, _) in found {
+        // Read again, since an earlier entry may have been another path to this directory.
+        let directory = match read_marker(path, DATA_MARKER)? {
+            Some(marker) => marker.directory,
+            None => {
+                let is_first = known.is_none() && listed.is_empty() && !is_found(0);
+                let directory = if is_first { 0 } else { env.random_u64() };
+                create_private(path).map_err(unusable(path))?;
+                write_marker(path, DATA_MARKER, Marker { node, directory }).map_err(unusable(path))?;
+                directory
+            }
+        };
+        if listed.iter().any(|(number, _)| *number == directory) {
+            return Err(OpenError::SameData(path.clone()));
+        }
+        listed.push((directory, absolute(path)));
+    }
+    if known.as_ref() != Some(&listed) {
+        let record = Some(encode(&listed).map_err(in_database())?.into());
+        kv.write(&Batch::from([((Space::State, DATA_DIRS.to_vec()), record)])).map_err(in_database())?;
+    }
+    Ok(())
 }
 
 fn identity(env: &Env, kv: &dyn Kv, may_create: bool) -> Result<NodeId> {
@@ -126,7 +215,14 @@ fn identity(env: &Env, kv: &dyn Kv, may_create: bool) -> Result<NodeId> {
     }
 }
 
-fn owner(dir: &Path, marker: &str) -> Result<Option<NodeId>, OpenError> {
+#[derive(Clone, Copy)]
+struct Marker {
+    node: NodeId,
+    /// Tells a node's data directories apart, wherever they are mounted. The first has 0.
+    directory: u64,
+}
+
+fn read_marker(dir: &Path, marker: &str) -> Result<Option<Marker>, OpenError> {
     if GARAGE_FILES.iter().any(|name| dir.join(name).exists()) {
         return Err(OpenError::Garage(dir.into()));
     }
@@ -134,9 +230,11 @@ fn owner(dir: &Path, marker: &str) -> Result<Option<NodeId>, OpenError> {
     let Some(bytes) = unless_missing(fs::read(&path)).map_err(unusable(dir))? else { return Ok(None) };
     let text = String::from_utf8_lossy(&bytes);
     let field = |name| text.lines().find_map(|line| line.strip_prefix(name));
-    match (field("format ").and_then(|n| n.parse().ok()), field("node ").and_then(|id| id.parse().ok())) {
+    let directory = field("directory ").map_or(Some(0), |number| number.parse().ok());
+    match (field("format ").and_then(|n| n.parse().ok()), field("node ").and_then(|id| id.parse().ok()).zip(directory))
+    {
         (Some(format), _) if format > FORMAT => Err(OpenError::TooNew(dir.into(), format)),
-        (Some(FORMAT), Some(node)) => Ok(Some(node)),
+        (Some(FORMAT), Some((node, directory))) => Ok(Some(Marker { node, directory })),
         _ => Err(OpenError::BadMarker(path)),
     }
 }
@@ -149,10 +247,13 @@ fn create_private(dir: &Path) -> io::Result<()> {
     created.iter().filter_map(|dir| dir.parent()).try_for_each(sync_dir)
 }
 
-fn write_marker(dir: &Path, marker: &str, node: NodeId) -> io::Result<()> {
+fn write_marker(dir: &Path, marker: &str, Marker { node, directory }: Marker) -> io::Result<()> {
     let draft = dir.join(format!("{marker}.new"));
     let mut file = File::create(&draft)?;
     write!(file, "format {FORMAT}\nnode {node}\n")?;
+    if directory != 0 {
+        writeln!(file, "directory {directory}")?;
+    }
     file.sync_all()?;
     fs::rename(draft, dir.join(marker))?;
     sync_dir(dir)

@@ -131,6 +131,11 @@ pub type SegmentId = u64;
 pub trait Volume: Send + Sync + 'static {
     fn create(&self, segment: SegmentId) -> Result<()>;
 
+    /// Whether a segment of this length should take no more, because a new one would go to a better place.
+    fn is_full(&self, _segment: SegmentId, _length: u64) -> bool {
+        false
+    }
+
     /// The bytes and the file's name are durable before it returns.
     fn append(&self, segment: SegmentId, pieces: &[Bytes]) -> Result<()>;
 

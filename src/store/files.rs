@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, IoSlice, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -24,13 +25,20 @@ pub struct Files {
 impl Files {
     pub fn open(data_dir: &Path, fsync: bool) -> io::Result<Self> {
         let (segments, quarantine) = (data_dir.join("segments"), data_dir.join("quarantine"));
-        fs::create_dir_all(&segments)?;
-        sync_dir(data_dir)?;
+        if !segments.is_dir() {
+            fs::create_dir_all(&segments)?;
+            sync_dir(data_dir)?;
+        }
         Ok(Self { segments, quarantine, fsync, open: Mutex::default() })
     }
 
     fn path(&self, segment: SegmentId) -> PathBuf {
         self.segments.join(format!("{segment:016x}"))
+    }
+
+    /// What a segment takes on the disk, less its holes.
+    pub fn stored_bytes(&self, segment: SegmentId) -> Result<u64> {
+        Ok(unless_missing(fs::metadata(self.path(segment)))?.map_or(0, |file| file.blocks().saturating_mul(512)))
     }
 
     fn file(&self, segment: SegmentId) -> io::Result<Arc<File>> {
@@ -44,7 +52,13 @@ impl Files {
             let victim = open.range(segment..).chain(&*open).next().map(|(&victim, _)| victim);
             victim.and_then(|victim| open.remove(&victim));
         }
-        let file = Arc::new(File::options().read(true).append(true).open(self.path(segment))?);
+        let file = Arc::new(match File::options().read(true).append(true).open(self.path(segment)) {
+            // A disk that can no longer be written still serves what it has.
+            Err(error) if matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied) => {
+                return File::open(self.path(segment)).map(Arc::new);
+            }
+            opened => opened?,
+        });
         open.insert(segment, file.clone());
         Ok(file)
     }

@@ -9,6 +9,7 @@ mod record;
 mod reserve;
 mod rocks;
 mod txn;
+mod volumes;
 
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ use serde::de::DeserializeOwned;
 
 use crate::env::{Env, Started};
 use crate::fault::Result;
-pub use dirs::{DiskConfig, Disks, OpenError};
+pub use dirs::{DataDir, DirUse, DiskConfig, Disks, OpenError};
 pub use disk::{Batch, KeyRange, Kv, Room, SegmentId, Space, Step, Volume, after, prefix_end};
 pub use group::Group;
 pub use queue::{Due, Queue, QueueId};

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Error, Operation, Result, Timestamp};
-use crate::model::{self, AccessKey, Bucket, BucketId, Rights};
+use crate::model::{self, AccessKey, Bucket, BucketId, Quotas, Rights, Usage};
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct BucketInfo {
@@ -14,6 +14,18 @@ pub struct BucketInfo {
     pub name: String,
     pub created: Timestamp,
     pub keys: Vec<KeyGrant>,
+    /// Its other global names.
+    pub aliases: Vec<String>,
+    pub key_aliases: Vec<KeyAlias>,
+    pub quotas: Quotas,
+    /// `None` in a list of buckets, and while some partition has no replica up.
+    pub usage: Option<Usage>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct KeyAlias {
+    pub key: String,
+    pub alias: String,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -29,12 +41,38 @@ impl BucketInfo {
         let granted = keys.iter().filter(|key| bucket.rights(key).any());
         let grants =
             granted.map(|key| KeyGrant { id: key.id.clone(), name: key.name.clone(), rights: bucket.rights(key) });
-        Self { id: bucket.id, name: bucket.name.clone(), created: bucket.created.into(), keys: grants.collect() }
+        let key_aliases = keys.iter().flat_map(|key| {
+            let ours = key.aliases.iter().filter(|(_, id)| **id == bucket.id);
+            ours.map(|(alias, _)| KeyAlias { key: key.id.clone(), alias: alias.clone() })
+        });
+        Self {
+            id: bucket.id,
+            name: bucket.name.clone(),
+            created: bucket.created.into(),
+            keys: grants.collect(),
+            aliases: bucket.aliases.iter().cloned().collect(),
+            key_aliases: key_aliases.collect(),
+            quotas: bucket.quotas,
+            usage: None,
+        }
     }
 }
 
 impl Admin {
+    pub(super) async fn describe_bucket(&self, bucket: &Bucket) -> Result<BucketInfo> {
+        let info = BucketInfo::new(bucket, &self.catalog().keys().await?);
+        Ok(BucketInfo { usage: self.core.model.usage(bucket.id).await.ok(), ..info })
+    }
+
+    /// By a global name, else by id.
     pub(super) async fn find_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
+        match (self.find_named_bucket(name).await, name.parse()) {
+            (Err(Error::NotFound(_)), Ok(id)) => Ok(self.catalog().fresh_bucket_by_id(id).await?),
+            (found, _) => found,
+        }
+    }
+
+    pub(super) async fn find_named_bucket(&self, name: &str) -> Result<Arc<Bucket>> {
         self.catalog().fresh_bucket(name).await.map_err(|error| match error {
             model::Error::NoSuchBucket => {
                 Error::NotFound(format!("no bucket is called {name:?}; `carport bucket list` shows them"))
@@ -69,8 +107,7 @@ impl Operation for GetBucket {
     type Reply = BucketInfo;
 
     async fn run(self, admin: &Admin) -> Result<BucketInfo> {
-        let bucket = admin.find_bucket(&self.name).await?;
-        Ok(BucketInfo::new(&bucket, &admin.catalog().keys().await?))
+        admin.describe_bucket(&*admin.find_bucket(&self.name).await?).await
     }
 }
 

@@ -1,9 +1,11 @@
 //! Operations on access keys.
 
+use std::time::Duration;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Error, Operation, Result, Timestamp};
+use super::{Admin, Change, Error, Operation, Result, Timestamp};
 use crate::model::{self, AccessKey, Bucket, Rights};
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -12,6 +14,7 @@ pub struct KeyInfo {
     pub name: String,
     pub secret: Option<String>,
     pub created: Timestamp,
+    pub expires: Option<Timestamp>,
     pub create_bucket: bool,
     pub buckets: Vec<BucketGrant>,
 }
@@ -38,6 +41,7 @@ impl KeyInfo {
             name: key.name.clone(),
             secret: None,
             created: key.created.into(),
+            expires: key.expires.map(Into::into),
             create_bucket: key.may_create_buckets,
             buckets: grants.filter(|grant| grant.rights.any()).collect(),
         }
@@ -114,6 +118,7 @@ impl Operation for GetKey {
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct CreateKey {
     pub name: String,
+    pub expires_in_seconds: Option<u64>,
 }
 
 impl Operation for CreateKey {
@@ -121,7 +126,8 @@ impl Operation for CreateKey {
     type Reply = KeyInfo;
 
     async fn run(self, admin: &Admin) -> Result<KeyInfo> {
-        let key = AccessKey::generate(&admin.env, &self.name)?;
+        let expires = self.expires_in_seconds.map(|seconds| admin.env.now() + Duration::from_secs(seconds));
+        let key = AccessKey { expires, ..AccessKey::generate(&admin.env, &self.name)? };
         admin.catalog().create_key(&key).await?;
         Ok(KeyInfo::new(&key, &[]).with_secret_of(&key))
     }
@@ -161,6 +167,55 @@ impl Operation for UpdateKey {
         let key = admin.find_key(&self.key).await?;
         admin.catalog().set_may_create_buckets(&key.id, self.create_bucket).await?;
         admin.describe_key(&AccessKey { may_create_buckets: self.create_bucket, ..key }).await
+    }
+}
+
+/// Renames an access key, or changes when it expires.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct SetKey {
+    pub key: String,
+    pub name: Option<String>,
+    #[serde(default)]
+    pub expires_in_seconds: Change<u64>,
+}
+
+impl Operation for SetKey {
+    const NAME: &'static str = "SetKey";
+    type Reply = KeyInfo;
+
+    async fn run(self, admin: &Admin) -> Result<KeyInfo> {
+        self.name.as_deref().map(AccessKey::check_name).transpose()?;
+        let now = admin.env.now();
+        let set = |key: &mut AccessKey| {
+            key.name = self.name.as_ref().unwrap_or(&key.name).clone();
+            match self.expires_in_seconds {
+                Change::Keep => {}
+                Change::Clear => key.expires = None,
+                Change::Set(seconds) => key.expires = Some(now + Duration::from_secs(seconds)),
+            }
+            Ok(())
+        };
+        let key = admin.catalog().edit_key(&admin.find_key(&self.key).await?.id, set).await?;
+        admin.describe_key(&key).await
+    }
+}
+
+/// Deletes every access key that has expired.
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct DeleteExpiredKeys;
+
+impl Operation for DeleteExpiredKeys {
+    const NAME: &'static str = "DeleteExpiredKeys";
+    type Reply = Vec<KeyInfo>;
+
+    async fn run(self, admin: &Admin) -> Result<Self::Reply> {
+        let mut deleted = Vec::new();
+        for key in admin.catalog().keys().await? {
+            if key.has_expired(admin.env.now()) && admin.catalog().delete_key_if_expired(&key.id).await? {
+                deleted.push(KeyInfo::new(&key, &[]));
+            }
+        }
+        Ok(deleted)
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Whoever reaches this service has proved that they know `rpc_secret`, or on the admin port `admin_token`.
 
+mod bucket_settings;
 mod buckets;
 mod cluster;
 mod health;
@@ -30,6 +31,7 @@ use crate::id::NodeId;
 use crate::model::Catalog;
 use crate::repair::Core;
 use crate::rpc::{Mesh, Request};
+pub use bucket_settings::*;
 pub use buckets::*;
 pub use cluster::*;
 pub use health::*;
@@ -68,12 +70,17 @@ const OPERATIONS: &[Entry] = &[
     entry::<CreateBucket>(),
     entry::<DeleteBucket>(),
     entry::<ChangeGrant>(),
+    entry::<AliasBucket>(),
+    entry::<UnaliasBucket>(),
+    entry::<SetQuotas>(),
     entry::<ListKeys>(),
     entry::<GetKey>(),
     entry::<CreateKey>(),
     entry::<ImportKey>(),
     entry::<UpdateKey>(),
+    entry::<SetKey>(),
     entry::<DeleteKey>(),
+    entry::<DeleteExpiredKeys>(),
     entry::<ProvideAccess>(),
     entry::<ListObjects>(),
     entry::<DeleteObject>(),

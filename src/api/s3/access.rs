@@ -23,6 +23,17 @@ pub fn permits(caller: Option<&AccessKey>, operation: Operation, bucket: Option<
         // Clients ask for these before they read or write.
         HeadBucket | GetBucketLocation | GetBucketTagging | GetBucketVersioning => rights.any(),
         ListObjects | ListObjectsV2 | ListMultipartUploads | GetObject | HeadObject | GetObjectTagging => rights.read,
+        GetBucketLifecycle | GetObjectLockConfiguration => rights.any(),
+        ListObjectVersions | GetObjectAttributes | GetObjectRetention | GetObjectLegalHold => rights.read,
+        PutObjectTagging | DeleteObjectTagging | PutObjectRetention | PutObjectLegalHold => rights.write,
+        PutBucketTagging
+        | DeleteBucketTagging
+        | PutBucketVersioning
+        | PutBucketLifecycle
+        | DeleteBucketLifecycle
+        | PutObjectLockConfiguration => rights.owner,
+        // A stolen key that can only write must not be able to undo a lock.
+        BypassGovernanceRetention | LiftLegalHold => rights.owner,
         // A writer needs it to resume an upload.
         ListParts => rights.read || rights.write,
         PutObject
@@ -74,11 +85,12 @@ impl Call<'_> {
             model::Error::NoSuchBucket => Code::NoSuchBucket.with("BucketName", name),
             other => S3Error::from(other),
         };
-        let bucket = self.model.catalog.bucket(name).await.map_err(named)?;
+        let bucket = self.model.catalog.bucket_as(self.caller.as_deref(), name).await.map_err(named)?;
         if permitted(&bucket) {
             return Ok(bucket);
         }
-        let bucket = Box::pin(self.model.catalog.recheck_bucket(name)).await.map_err(named)?;
+        let bucket =
+            Box::pin(self.model.catalog.recheck_bucket_as(self.caller.as_deref(), name)).await.map_err(named)?;
         Some(bucket).filter(permitted).ok_or_else(|| self.denied(operation))
     }
 

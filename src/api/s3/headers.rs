@@ -38,6 +38,10 @@ pub fn parsed<T>(headers: &HeaderMap, name: &str, parse: impl FnOnce(&str) -> Op
         .transpose()
 }
 
+pub fn flag(headers: &HeaderMap, name: &str) -> Result<bool> {
+    Ok(parsed(headers, name, |value| value.to_ascii_lowercase().parse().ok())?.unwrap_or(false))
+}
+
 /// A presigned URL may carry `x-amz-*` headers in its query. They count as much as if they were sent as headers.
 pub fn hoist(query: &Query<'_>, headers: &mut HeaderMap) -> Result<()> {
     // The JavaScript SDK signs this, the CRC32 of no bytes, into URLs for bodies that it has never seen.

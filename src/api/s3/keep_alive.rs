@@ -10,6 +10,7 @@ use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use http::HeaderMap;
 use tokio::time::timeout;
 
 use super::call::RequestId;
@@ -19,15 +20,29 @@ use super::xml::{DECLARATION, Xml, xml_response};
 /// Long enough for a lost quorum to get its own status code, and well under the 30 s for which SDKs wait.
 const PAUSE: Duration = Duration::from_secs(10);
 
-pub async fn respond(id: RequestId, work: impl Future<Output = Result<Xml>> + Send + 'static) -> Result<Response> {
+/// The `known` headers are always sent. Those that `work` gives are lost if it is slow.
+pub async fn respond(
+    id: RequestId,
+    known: HeaderMap,
+    work: impl Future<Output = Result<(Xml, HeaderMap)>> + Send + 'static,
+) -> Result<Response> {
+    let mut response = pad(id, work).await?;
+    response.headers_mut().extend(known);
+    Ok(response)
+}
+
+async fn pad(id: RequestId, work: impl Future<Output = Result<(Xml, HeaderMap)>> + Send + 'static) -> Result<Response> {
     let mut work = Box::pin(work);
     if let Ok(done) = timeout(PAUSE, &mut work).await {
-        return Ok(done?.into_response());
+        let (document, headers) = done?;
+        let mut response = document.into_response();
+        response.headers_mut().extend(headers);
+        return Ok(response);
     }
     let rest = stream::unfold(Some(work), move |work| async move {
         let mut work = work?;
         let Ok(done) = timeout(PAUSE, &mut work).await else { return Some((Bytes::from_static(b" "), Some(work))) };
-        let document = done.unwrap_or_else(|error| {
+        let document = done.map(|(document, _)| document).unwrap_or_else(|error| {
             tracing::warn!(%id, %error, "failed after its 200 was sent");
             error.document(id)
         });
@@ -46,9 +61,9 @@ mod tests {
     async fn answer_after(seconds: u64, outcome: Result<Xml>) -> Result<String> {
         let work = async move {
             tokio::time::sleep(Duration::from_secs(seconds)).await;
-            outcome
+            outcome.map(|document| (document, HeaderMap::new()))
         };
-        let body = axum::body::to_bytes(respond(RequestId(1), work).await?.into_body(), usize::MAX).await.unwrap();
+        let body = axum::body::to_bytes(pad(RequestId(1), work).await?.into_body(), usize::MAX).await.unwrap();
         Ok(str::from_utf8(&body).unwrap().strip_prefix(DECLARATION).unwrap().to_owned())
     }
 

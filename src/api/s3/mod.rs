@@ -1,6 +1,7 @@
 //! The S3 API. This file takes a request as far as its operation; `ops` has the operations themselves.
 
 mod access;
+mod attributes;
 mod auth;
 mod call;
 mod checksums;
@@ -13,10 +14,14 @@ mod payload;
 pub mod presign;
 mod query;
 mod range;
+mod retention;
 mod route;
+mod sse;
+mod tags;
 mod target;
 mod timing;
 mod unsupported;
+mod write_conditions;
 mod xml;
 
 use std::sync::Arc;
@@ -135,7 +140,7 @@ impl Service {
         // A request that was tampered with is told so, whatever else is wrong with it.
         let operation = operation?;
         headers::hoist(&query, &mut headers)?;
-        unsupported::refuse(operation, &headers, &query)?;
+        unsupported::refuse(operation, &headers)?;
 
         let (model, region) = (&self.model, self.region.as_deref());
         let call = Call { model, region, client, id, caller, operation, target, path, query, headers };

@@ -24,7 +24,7 @@ pub fn decode(text: &str) -> Result<Cow<'_, str>> {
 }
 
 /// In a query, unlike a path, a plus stands for a space.
-fn decode_component(text: &str) -> Result<Cow<'_, str>> {
+pub fn decode_component(text: &str) -> Result<Cow<'_, str>> {
     if text.contains('+') { Ok(decode(&text.replace('+', " "))?.into_owned().into()) } else { decode(text) }
 }
 

@@ -34,6 +34,25 @@ pub enum Operation {
     CompleteMultipartUpload,
     AbortMultipartUpload,
     ListParts,
+    GetBucketLifecycle,
+    GetObjectLockConfiguration,
+    ListObjectVersions,
+    GetObjectAttributes,
+    GetObjectRetention,
+    GetObjectLegalHold,
+    PutBucketTagging,
+    DeleteBucketTagging,
+    PutBucketVersioning,
+    PutBucketLifecycle,
+    DeleteBucketLifecycle,
+    PutObjectLockConfiguration,
+    PutObjectTagging,
+    DeleteObjectTagging,
+    PutObjectRetention,
+    PutObjectLegalHold,
+    /// No request is routed to these two. They are rights that some deletes and changes of a lock need besides.
+    BypassGovernanceRetention,
+    LiftLegalHold,
 }
 
 /// Every parameter that selects an operation in S3, whether or not we have it.
@@ -74,6 +93,15 @@ pub fn route(method: &Method, target: &Target<'_>, query: &Query<'_>, copies: bo
             ("GET", "location") => GetBucketLocation,
             ("GET", "tagging") => GetBucketTagging,
             ("GET", "versioning") => GetBucketVersioning,
+            ("PUT", "tagging") => PutBucketTagging,
+            ("DELETE", "tagging") => DeleteBucketTagging,
+            ("PUT", "versioning") => PutBucketVersioning,
+            ("GET", "versions") => ListObjectVersions,
+            ("GET", "lifecycle") => GetBucketLifecycle,
+            ("PUT", "lifecycle") => PutBucketLifecycle,
+            ("DELETE", "lifecycle") => DeleteBucketLifecycle,
+            ("GET", "object-lock") => GetObjectLockConfiguration,
+            ("PUT", "object-lock") => PutObjectLockConfiguration,
             ("GET", "uploads") => ListMultipartUploads,
             ("POST", "delete") => DeleteObjects,
             ("POST", "") => return Err(not_implemented("Uploading with a POST form")),
@@ -82,6 +110,13 @@ pub fn route(method: &Method, target: &Target<'_>, query: &Query<'_>, copies: bo
         ("GET", "") => GetObject,
         ("HEAD", "") => HeadObject,
         ("GET", "tagging") => GetObjectTagging,
+        ("PUT", "tagging") => PutObjectTagging,
+        ("DELETE", "tagging") => DeleteObjectTagging,
+        ("GET", "attributes") => GetObjectAttributes,
+        ("GET", "retention") => GetObjectRetention,
+        ("PUT", "retention") => PutObjectRetention,
+        ("GET", "legal-hold") => GetObjectLegalHold,
+        ("PUT", "legal-hold") => PutObjectLegalHold,
         ("PUT", "") if copies => CopyObject,
         ("PUT", "") => PutObject,
         ("DELETE", "") => DeleteObject,
@@ -116,6 +151,24 @@ impl Operation {
         match self {
             ListBuckets | HeadBucket | GetBucketLocation | GetBucketTagging | GetBucketVersioning | ListObjects
             | ListObjectsV2 | ListMultipartUploads | GetObject | HeadObject | GetObjectTagging | ListParts => true,
+            GetBucketLifecycle
+            | GetObjectLockConfiguration
+            | ListObjectVersions
+            | GetObjectAttributes
+            | GetObjectRetention
+            | GetObjectLegalHold => true,
+            PutBucketTagging
+            | DeleteBucketTagging
+            | PutBucketVersioning
+            | PutBucketLifecycle
+            | DeleteBucketLifecycle
+            | PutObjectLockConfiguration
+            | PutObjectTagging
+            | DeleteObjectTagging
+            | PutObjectRetention
+            | PutObjectLegalHold
+            | BypassGovernanceRetention
+            | LiftLegalHold => false,
             CreateBucket
             | DeleteBucket
             | DeleteObjects
@@ -136,6 +189,7 @@ impl Operation {
             // Signatures, headers moved into the query, and what S3 leaves to clients for their logs.
             _ if name.starts_with("x-") || name.starts_with("X-") => true,
             (UploadPart | UploadPartCopy, "partNumber") | (DeleteObject, "versionId") => true,
+            (PutObjectTagging | DeleteObjectTagging | PutObjectRetention | PutObjectLegalHold, "versionId") => true,
             // A bare name on a bucket looks like a subresource, and a listing would be the wrong answer to it.
             (ListObjects | ListObjectsV2, _) => !value.is_empty() || LISTING_PARAMETERS.contains(&name),
             // Reads ignore the rest, such as what a web page adds to get past a cache.
@@ -159,7 +213,9 @@ mod tests {
         for name in SUBRESOURCES.iter().chain(&["invented", "invented=1", "ACL", "partNumber=1"]) {
             for (method, path) in [("PUT", "/b"), ("PUT", "/b/k"), ("DELETE", "/b"), ("DELETE", "/b/k")] {
                 let routed = routed(method, &format!("{path}?{name}"));
-                assert!(routed.is_err() || (*name == "uploadId" && path == "/b/k"), "{method} {path}?{name}");
+                let plain =
+                    [Operation::CreateBucket, Operation::DeleteBucket, Operation::PutObject, Operation::DeleteObject];
+                assert!(!routed.is_ok_and(|operation| plain.contains(&operation)), "{method} {path}?{name}");
             }
         }
     }
@@ -173,7 +229,7 @@ mod tests {
 
     #[test]
     fn what_we_lack_differs_from_what_s3_lacks() {
-        assert_eq!(routed("GET", "/b?versions"), Err(Code::NotImplemented));
+        assert_eq!(routed("GET", "/b?replication"), Err(Code::NotImplemented));
         assert_eq!(routed("GET", "/b?invented"), Err(Code::NotImplemented));
         assert_eq!(routed("PATCH", "/b/k"), Err(Code::MethodNotAllowed));
         assert_eq!(routed("DELETE", "/"), Err(Code::MethodNotAllowed));

@@ -14,6 +14,7 @@ use crate::crdt::Claim;
 use crate::env::Started;
 use crate::fault::Result;
 use crate::model::Error;
+use crate::model::encryption::sealed_bytes;
 use crate::table::Durability;
 
 /// Enough to keep the network and the disks busy at the same time.
@@ -102,7 +103,7 @@ impl Draft {
         filling: &mut Option<Filling>,
         expected: Option<u64>,
     ) -> Result<(), Error> {
-        if expected.unwrap_or(0).max(self.size + chunk.len() as u64) > MAX_UPLOAD_BYTES {
+        if expected.unwrap_or(0).max(self.size + chunk.len() as u64) > sealed_bytes(MAX_UPLOAD_BYTES) {
             return Err(Error::EntityTooLarge(MAX_UPLOAD_BYTES));
         }
         while !chunk.is_empty() {
@@ -187,6 +188,16 @@ impl Draft {
             }
         }
         self.pin(pending).await
+    }
+
+    /// Adds a few bytes of our own after what was copied.
+    pub async fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        for block in bytes.chunks(self.bodies.settings.block_bytes) {
+            self.size += block.len() as u64;
+            self.send(Some(Filling { bytes: block.into(), room: block.len(), permit: None, slow_at: Instant::now() }))
+                .await?;
+        }
+        Ok(())
     }
 
     async fn pin_full_pieces(&mut self, pending: &mut Vec<Block>, blocks: &[Block]) -> Result<()> {

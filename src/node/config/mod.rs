@@ -1,6 +1,7 @@
 //! A node's configuration: defaults, then the config file, then the environment.
 
 mod admin;
+mod data_dirs;
 mod file;
 mod source;
 #[cfg(test)]
@@ -19,7 +20,7 @@ use crate::api::admin::{Credentials, Host};
 use crate::api::s3::{DEFAULT_REGION, S3Config};
 use crate::repair::Settings;
 use crate::rpc::{MeshConfig, PeerAddr};
-use crate::store::DiskConfig;
+use crate::store::{DataDir, DiskConfig};
 use admin::AdminConfig;
 use source::Source;
 pub use source::Variables;
@@ -222,43 +223,22 @@ fn may_secrets_be_public(source: &mut Source) -> bool {
 }
 
 fn disks(source: &mut Source, is_default: bool) -> DiskConfig {
-    let mut dir = |key, name: &str, parse: fn(&Value) -> Parsed<String>| {
+    for (key, name) in [("metadata_dir", "meta"), ("data_dir", "data")] {
         if !is_default && !source.is_set(key) {
             source.refuse(key, &format!("is missing; add a line such as {key} = \"/var/lib/carport/{name}\""));
         }
-        source.path(key, parse).unwrap_or_else(|| Path::new(DEFAULT_DIR).join(name))
-    };
+    }
+    let default = |name| Path::new(DEFAULT_DIR).join(name);
+    let data_dirs = source.get("data_dir", data_dirs::parse).map(|dirs| {
+        dirs.into_iter().map(|dir| DataDir { path: source.resolve("data_dir", &dir.path), ..dir }).collect()
+    });
     DiskConfig {
-        metadata_dir: dir("metadata_dir", "meta", value::text),
-        data_dir: dir("data_dir", "data", data_dir),
+        metadata_dir: source.path("metadata_dir", value::text).unwrap_or_else(|| default("meta")),
+        data_dirs: data_dirs.unwrap_or_else(|| vec![DataDir::only(default("data"))]),
         metadata_fsync: source.get("metadata_fsync", value::switch).unwrap_or(true),
         data_fsync: source.get("data_fsync", value::switch).unwrap_or(true),
         memory_bytes: source.get("metadata_memory", value::size(16 << 20..=1 << 40)).unwrap_or(DEFAULT_METADATA_MEMORY)
             as usize,
-    }
-}
-
-/// A path, or Garage's list with one entry. Its `capacity` only shares data out among several.
-fn data_dir(value: &Value) -> Parsed<String> {
-    let shape = r#"must be a path in quotes, or [{ path = "...", capacity = "..." }]"#;
-    match value.as_array().map(Vec::as_slice) {
-        None => value::text(value).map_err(|_| shape.into()),
-        Some([Value::Table(entry)]) => {
-            if entry.get("read_only").is_some_and(|flag| value::switch(flag) != Ok(false)) {
-                return Err("has only a read-only directory; remove `read_only`".into());
-            }
-            if let Some(capacity) = entry.get("capacity") {
-                value::size(0..=u64::MAX)(capacity).map_err(|why| format!("has a capacity that {why}"))?;
-            }
-            let is_known = entry.keys().all(|key| matches!(key.as_str(), "path" | "capacity" | "read_only"));
-            entry.get("path").filter(|_| is_known).and_then(|path| value::text(path).ok()).ok_or(shape.into())
-        }
-        Some([_, _, ..]) => {
-            Err("lists several directories, and a node can use only one; join the disks into one file \
-                                 system, or run a node for each disk"
-                .into())
-        }
-        Some(_) => Err(shape.into()),
     }
 }
 

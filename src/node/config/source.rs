@@ -60,11 +60,16 @@ impl Source {
     /// A relative path in the file starts at the file's folder, so that it means the same from anywhere.
     pub fn path(&mut self, key: &'static str, parse: impl Fn(&Value) -> Parsed<String>) -> Option<PathBuf> {
         let path = self.get(key, parse)?;
-        if path.starts_with('~') {
+        Some(self.resolve(key, Path::new(&path)))
+    }
+
+    /// For one of several paths that were given under `key`.
+    pub fn resolve(&mut self, key: &'static str, path: &Path) -> PathBuf {
+        if path.to_string_lossy().starts_with('~') {
             self.refuse(key, "starts with ~, which only a shell expands; write the whole path");
         }
         let base = self.file.as_deref().and_then(Path::parent).filter(|_| self.variable(key).is_none());
-        Some(base.map_or_else(|| PathBuf::from(&path), |base| base.join(&path)))
+        base.map_or_else(|| path.into(), |base| base.join(path))
     }
 
     /// A secret given under `key`, or in the file that `file_key` names.

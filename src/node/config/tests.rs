@@ -66,7 +66,10 @@ fn our_variables_beat_garages_which_beat_the_file() {
 fn a_relative_path_in_the_file_starts_at_the_file() {
     let dir = tempfile::tempdir().unwrap();
     let config = load_in(dir.path(), minimal(), &[("CARPORT_DATA_DIR", "here")]).unwrap();
-    assert_eq!((config.disks.metadata_dir, config.disks.data_dir), (dir.path().join("meta"), "here".into()));
+    assert_eq!(
+        (config.disks.metadata_dir, config.disks.data_dirs[0].path.clone()),
+        (dir.path().join("meta"), "here".into())
+    );
 }
 
 #[test]
@@ -77,7 +80,7 @@ fn a_file_reads_the_same_however_an_editor_saved_it() {
     for bytes in
         [marked.clone().into(), text.replace('\n', "\r").into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
     {
-        assert_eq!(load(bytes, &[]).unwrap().disks.data_dir, Path::new("/données"));
+        assert_eq!(load(bytes, &[]).unwrap().disks.data_dirs[0].path, Path::new("/données"));
     }
     assert!(load(b"\ndata_dir = \"/donn\xe9es\"", &[]).err().unwrap().contains("line 2 is not UTF-8"));
 }

@@ -70,6 +70,7 @@ fn repair(source: &mut Source, settings: &mut Settings) {
     if source.get("disable_scrub", switch) == Some(true) {
         settings.scrub_interval = None;
     }
+    source.set(&mut settings.lifecycle_day, "repair.lifecycle_day", interval);
     source.set(&mut settings.pace, "repair.pace", number(0..=1000));
 }
 
@@ -105,7 +106,7 @@ pub fn accept_unused(source: &mut Source) {
             &["db_engine", "lmdb_map_size", "sled_cache_capacity", "sled_flush_every_ms"],
         ),
         ("Carport takes no snapshots of its metadata", &["metadata_snapshots_dir", "metadata_auto_snapshot_interval"]),
-        ("Carport runs nothing by the time of day", &["use_local_tz"]),
+        ("lifecycle days begin at midnight UTC, as on AWS", &["use_local_tz"]),
         (
             "`block_ram_buffer_max` bounds the blocks in transit",
             &["block_max_concurrent_reads", "block_max_concurrent_writes_per_request"],

@@ -1,16 +1,19 @@
 //! Operations on buckets themselves.
 
+use std::collections::BTreeMap;
+
 use axum::response::Response;
 use http::StatusCode;
 use http::header::LOCATION;
 
-use super::{no_tags, write_owner};
+use super::write_owner;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, invalid_argument, not_implemented};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::route::Operation;
 use crate::api::s3::xml::{Element, Xml};
 use crate::api::s3::{DEFAULT_REGION, access, headers};
+use crate::model::BucketLock;
 
 const MAX_BUCKETS_LISTED: usize = 10_000;
 
@@ -23,22 +26,27 @@ pub async fn list(call: &Call<'_>) -> Result<Response> {
     }
     let in_region = call.query.non_empty("bucket-region").zip(call.region).is_none_or(|(asked, ours)| asked == ours);
 
-    let mut buckets = call.model.catalog.buckets().await?;
-    buckets.retain(|bucket| {
-        let wanted = in_region && *bucket.name > *after && bucket.name.starts_with(prefix.unwrap_or_default());
+    let buckets = call.model.catalog.buckets().await?;
+    let mut named: BTreeMap<_, _> =
+        buckets.iter().flat_map(|bucket| bucket.global_names().map(move |name| (name, bucket))).collect();
+    named.extend(
+        caller.aliases.iter().filter_map(|(name, id)| Some((name, buckets.iter().find(|bucket| bucket.id == *id)?))),
+    );
+    named.retain(|name, bucket| {
+        let wanted = in_region && name.as_str() > after && name.starts_with(prefix.unwrap_or_default());
         wanted && access::permits(Some(&caller), Operation::HeadBucket, Some(bucket))
     });
-    let truncated = buckets.len() > limit;
-    buckets.truncate(limit);
+    let truncated = named.len() > limit;
+    let named: Vec<_> = named.into_iter().take(limit).collect();
 
     let mut xml = Xml::new("ListAllMyBucketsResult");
     write_owner(call, &mut xml);
     xml.element("Buckets", |xml| {
-        for bucket in &buckets {
-            xml.element("Bucket", |xml| _ = xml.text("Name", &bucket.name).value("CreationDate", bucket.created));
+        for (name, bucket) in &named {
+            xml.element("Bucket", |xml| _ = xml.text("Name", name).value("CreationDate", bucket.created));
         }
     });
-    xml.optional("ContinuationToken", buckets.last().filter(|_| truncated).map(|last| &last.name));
+    xml.optional("ContinuationToken", named.last().filter(|_| truncated).map(|(name, _)| name));
     xml.optional("Prefix", prefix);
     Ok(xml.into_response())
 }
@@ -66,7 +74,14 @@ async fn create_new(call: &Call<'_>, body: Unread) -> Result<()> {
     if !document.trim_ascii().is_empty() {
         check_configuration(&Element::parse(&document, "CreateBucketConfiguration")?, call.region)?;
     }
-    call.model.catalog.create_bucket(&call.target.bucket, Some(&caller)).await?;
+    let lock = headers::flag(&call.headers, "x-amz-bucket-object-lock-enabled")?.then(BucketLock::default);
+    // The key could not reach a new bucket that its own alias hides.
+    if caller.aliases.contains_key(&*call.target.bucket)
+        && call.model.catalog.bucket_as(Some(&caller), &call.target.bucket).await.is_ok()
+    {
+        return Err(Code::BucketAlreadyExists.into());
+    }
+    call.model.catalog.create_bucket_with(&call.target.bucket, Some(&caller), lock).await?;
     Ok(())
 }
 
@@ -103,15 +118,4 @@ pub async fn location(call: &Call<'_>) -> Result<Response> {
     // S3 spells its first region as nothing.
     xml.content(call.region.filter(|region| *region != DEFAULT_REGION).unwrap_or_default());
     Ok(xml.into_response())
-}
-
-pub async fn tagging(call: &Call<'_>) -> Result<Response> {
-    call.authorise().await?;
-    Ok(no_tags())
-}
-
-/// An empty document says that versioning has never been on.
-pub async fn versioning(call: &Call<'_>) -> Result<Response> {
-    call.authorise().await?;
-    Ok(Xml::new("VersioningConfiguration").into_response())
 }

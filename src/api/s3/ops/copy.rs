@@ -1,87 +1,147 @@
 //! CopyObject and UploadPartCopy.
 
 use std::ops::Range;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use axum::response::Response;
 use bytes::Bytes;
-use futures_util::{Stream, TryStreamExt};
+use futures_util::{Stream, StreamExt};
+use http::HeaderMap;
 
-use super::existing;
 use super::multipart::{open_upload, part_number};
+use super::put::{Data, NewObject, store_part};
+use super::versions::{find, requested_version};
 use crate::api::s3::call::Call;
 use crate::api::s3::checksums::{self, Digester};
 use crate::api::s3::conditions::{self, Validators};
-use crate::api::s3::error::{Code, Result, S3Error};
+use crate::api::s3::error::{Code, Result};
 use crate::api::s3::route::Operation;
 use crate::api::s3::target::Target;
 use crate::api::s3::xml::Xml;
-use crate::api::s3::{headers, keep_alive, range, unsupported};
-use crate::model::{Condition, Model, Object};
+use crate::api::s3::{attributes, headers, keep_alive, range, sse, write_conditions};
+use crate::api::server::STREAM_BYTES;
+use crate::model::{Algorithm, BodyStream, Bucket, Cipher, Digests, Model, Object, VersionId};
 
 struct Source {
     object: Object,
+    cipher: Option<Cipher>,
+    version: Option<VersionId>,
+    /// Whether the request names the destination itself, and no version of it.
     is_destination: bool,
 }
 
 /// The object to copy from, if the caller may read it and its conditions hold.
-async fn source(call: &Call<'_>) -> Result<Source> {
+async fn source(call: &Call<'_>, destination: &Bucket) -> Result<Source> {
     let (target, query) = Target::copy_source(headers::text(&call.headers, headers::COPY_SOURCE)?.unwrap_or_default())?;
     let bucket = call.authorise_as(Operation::GetObject, &target.bucket).await?;
-    unsupported::refuse_version(query.get("versionId"))?;
-    let object = existing(call.model, &bucket, &target.key).await?;
+    let asked = requested_version(&query)?;
+    let object = find(call.model, &bucket, &target.key, asked).await.map_err(|error| match error.code() {
+        Code::MethodNotAllowed => Code::InvalidRequest.because("The source of a copy cannot be a delete marker."),
+        _ => error,
+    })?;
+    let cipher = sse::COPY_SOURCE.unlock(&call.headers, object.attributes.encryption)?;
     let validators = Validators { etag: &object.etag.to_string(), modified: object.modified };
     conditions::ON_COPY_SOURCE.judge(&call.headers, validators)?;
-    Ok(Source { object, is_destination: target == call.target })
+    let is_destination = asked.is_none() && bucket.id == destination.id && target.key == call.target.key;
+    Ok(Source { version: attributes::shown_version(&bucket, &object), object, cipher, is_destination })
 }
 
-/// Reads a range through `digester`, for a copy whose digests the source does not have.
-async fn reread(
-    model: &Model,
-    source: &Object,
-    range: Range<u64>,
-    digester: &mut Digester,
-) -> Result<impl Stream<Item = Result<Bytes>> + Unpin> {
-    Ok(model.read_object(source, range).await?.inspect_ok(|bytes| digester.update(bytes)).map_err(S3Error::from))
+impl Source {
+    /// The headers that are known before the copy is made.
+    fn headers(&self, call: &Call<'_>) -> HeaderMap {
+        let mut known = HeaderMap::new();
+        if let Some(version) = self.version {
+            headers::set(&mut known, "x-amz-copy-source-version-id", version);
+        }
+        sse::confirm(&call.headers, &mut known);
+        known
+    }
+
+    async fn reread(&self, model: &Model, range: Range<u64>, algorithm: Option<Algorithm>) -> Result<Reread> {
+        let length = range.end - range.start;
+        let stream = model.read_with(&self.object, self.cipher.as_ref(), range).await?;
+        Ok(Reread { stream, length, digester: Digester::new(algorithm) })
+    }
+}
+
+/// The data of a copy that cannot share its source's blocks and digests.
+struct Reread {
+    stream: BodyStream,
+    length: u64,
+    digester: Digester,
+}
+
+impl Stream for Reread {
+    type Item = Result<Bytes>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let polled = self.stream.poll_next_unpin(cx);
+        if let Poll::Ready(Some(Ok(bytes))) = &polled {
+            self.digester.update(bytes);
+        }
+        polled.map_err(Into::into)
+    }
+}
+
+impl Data for Reread {
+    fn length(&self) -> Option<u64> {
+        Some(self.length)
+    }
+
+    fn into_digests(self) -> Result<Digests> {
+        Ok(self.digester.finish())
+    }
+}
+
+fn replaces(call: &Call<'_>, directive: &str) -> Result<bool> {
+    let parse = |value: &str| ["COPY", "REPLACE"].contains(&value).then_some(value == "REPLACE");
+    Ok(headers::parsed(&call.headers, directive, parse)?.unwrap_or(false))
 }
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    let replaces = headers::parsed(&call.headers, "x-amz-metadata-directive", |directive| match directive {
-        "COPY" => Some(false),
-        "REPLACE" => Some(true),
-        _ => None,
-    })?;
-    let replacement = (replaces == Some(true)).then(|| headers::to_store(&call.headers)).transpose()?;
-    let algorithm = checksums::named_by(&call.headers, checksums::ALGORITHM)?;
+    let mut new = NewObject::parse(call, &call.headers)?;
+    let (new_metadata, new_tags) =
+        (replaces(call, "x-amz-metadata-directive")?, replaces(call, "x-amz-tagging-directive")?);
+    let asked_algorithm = checksums::named_by(&call.headers, checksums::ALGORITHM)?;
     if call.headers.contains_key("x-amz-copy-source-range") {
         return Err(Code::InvalidRequest.because("Only UploadPartCopy can copy a range."));
     }
-    let Source { object: source, is_destination } = source(call).await?;
-    if is_destination
-        && replacement.is_none()
-        && algorithm.is_none()
-        && !call.headers.contains_key("x-amz-storage-class")
-    {
-        return Err(Code::InvalidRequest.because("A copy of an object to itself must change its metadata or checksum."));
+    let source = source(call, &bucket).await?;
+    let new_key = sse::OWN.key(&call.headers)? != sse::COPY_SOURCE.key(&call.headers)?;
+    let changes = new_metadata || new_tags || new_key || asked_algorithm.is_some();
+    if source.is_destination && !changes && !call.headers.contains_key("x-amz-storage-class") {
+        let problem = "A copy of an object to itself must change its metadata, tags, checksum or encryption.";
+        return Err(Code::InvalidRequest.because(problem));
     }
-    let stored = replacement.unwrap_or_else(|| source.attributes.headers.clone());
-    let new_algorithm = algorithm.filter(|&asked| source.checksum.as_ref().is_none_or(|kept| kept.algorithm != asked));
+    if !new_metadata {
+        new.attributes.headers = source.object.attributes.headers.clone();
+    }
+    if !new_tags {
+        new.attributes.tags = source.object.attributes.tags.clone();
+    }
+    let kept_algorithm = source.object.checksum.as_ref().map(|kept| kept.algorithm);
+    let algorithm = asked_algorithm.or(kept_algorithm);
+    let moves_data = new_key || algorithm != kept_algorithm;
+    if moves_data {
+        call.client.reserve(source.object.size.min(STREAM_BYTES)).await?;
+    }
 
     let (model, key) = (call.model.clone(), call.target.key.to_string());
-    keep_alive::respond(call.id, async move {
-        let copy = if new_algorithm.is_some() {
-            let mut digester = Digester::new(new_algorithm);
-            let mut data = reread(&model, &source, 0..source.size, &mut digester).await?;
-            let staged = model.stage_object(&bucket, &key, &mut data, Some(source.size)).await?;
-            drop(data);
-            staged.commit(digester.finish(), stored.into(), &Condition::Always).await?
+    keep_alive::respond(call.id, source.headers(call), async move {
+        let copy = if moves_data {
+            new.store(&model, &bucket, &key, source.reread(&model, 0..source.object.size, algorithm).await?).await?
         } else {
-            model.copy_object(&source, &bucket, &key, stored.into(), &Condition::Always).await?
+            let copied = model.copy_object(&source.object, &bucket, &key, new.attributes, &new.condition).await;
+            let mut copy = copied.map_err(|error| write_conditions::refusal(&new.condition, error))?;
+            source.cipher.inspect(|cipher| cipher.toggle(copy.checksum.as_mut(), copy.etag, 0));
+            copy
         };
         let mut xml = Xml::new("CopyObjectResult");
         xml.value("LastModified", copy.modified).value("ETag", copy.etag);
         checksums::to_object_xml(copy.checksum.as_ref(), &mut xml);
-        Ok(xml)
+        Ok((xml, attributes::written(&model, &bucket, &key, &copy)))
     })
     .await
 }
@@ -89,25 +149,22 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
 pub async fn part(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
     let number = part_number(call)?;
-    let source = source(call).await?.object;
+    let source = source(call, &bucket).await?;
     let range = match headers::text(&call.headers, "x-amz-copy-source-range")? {
-        Some(header) => range::copy_range(header, source.size)?,
-        None => 0..source.size,
+        Some(header) => range::copy_range(header, source.object.size)?,
+        None => 0..source.object.size,
     };
     let upload = open_upload(call, &bucket).await?;
+    let cipher = sse::OWN.unlock(&call.headers, upload.upload.attributes.encryption)?;
 
     let model = call.model.clone();
-    keep_alive::respond(call.id, async move {
-        let mut digester = Digester::new(upload.upload.checksum.map(|(algorithm, _)| algorithm));
-        let length = range.end - range.start;
-        let mut data = reread(&model, &source, range, &mut digester).await?;
-        let staged = model.stage_part(&upload, number, &mut data, Some(length)).await?;
-        drop(data);
-        let part = staged.commit(digester.finish()).await?;
+    keep_alive::respond(call.id, source.headers(call), async move {
+        let data = source.reread(&model, range, upload.upload.checksum.map(|(algorithm, _)| algorithm)).await?;
+        let part = store_part(&model, (&upload, number), cipher.as_ref(), data).await?;
         let mut xml = Xml::new("CopyPartResult");
         xml.value("LastModified", part.modified).value("ETag", part.etag);
         checksums::to_part_xml(part.checksum.as_ref(), &mut xml);
-        Ok(xml)
+        Ok((xml, HeaderMap::new()))
     })
     .await
 }

@@ -4,46 +4,81 @@ use axum::response::Response;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
 
+use super::lock::governance;
+use super::versions::{parse_version, requested_version};
 use crate::api::s3::call::Call;
-use crate::api::s3::error::{Code, Result, S3Error, not_implemented};
+use crate::api::s3::error::{Code, Result};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::xml::{Element, Xml};
-use crate::api::s3::{headers, target, unsupported};
-use crate::model::Condition;
+use crate::api::s3::{attributes, headers, target, write_conditions};
+use crate::model::{Bucket, Condition, Deleted, Governance, VersionId};
 
 const MAX_KEYS: usize = 1000;
 /// Enough for the deletes of a batch to share their fsyncs.
 const DELETES_AT_ONCE: usize = 32;
 
+async fn delete(
+    call: &Call<'_>,
+    bucket: &Bucket,
+    (key, version): (&str, Option<VersionId>),
+    condition: &Condition,
+    governance: Governance,
+) -> Result<Deleted> {
+    let deleted = match version {
+        None => call.model.delete_object(bucket, key, condition).await,
+        Some(id) => Box::pin(call.model.delete_version(bucket, key, id, condition, governance)).await,
+    };
+    deleted.map_err(|error| write_conditions::refusal(condition, error))
+}
+
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    call.model.delete_object(&bucket, &call.target.key, &Condition::Always).await?;
-    Ok(headers::empty(StatusCode::NO_CONTENT))
+    let (version, condition) = (requested_version(&call.query)?, write_conditions::from_headers(&call.headers)?);
+    let governance = governance(call, &bucket).await?;
+    let deleted = delete(call, &bucket, (&call.target.key, version), &condition, governance).await?;
+
+    let mut response = headers::empty(StatusCode::NO_CONTENT);
+    attributes::set_version(response.headers_mut(), deleted.version);
+    if deleted.is_delete_marker {
+        headers::set(response.headers_mut(), attributes::DELETE_MARKER, true);
+    }
+    Ok(response)
 }
 
 struct Entry {
     key: String,
     version: Option<String>,
-    refusal: Option<S3Error>,
+    condition: Condition,
 }
 
 impl Entry {
     fn parse(object: &Element) -> Result<Self> {
-        let key = object.required("Key")?.text.clone();
+        object.allow_only(&["Key", "VersionId", "ETag", "Size", "LastModifiedTime"])?;
         let version =
             object.child("VersionId").map(|version| version.text.clone()).filter(|version| !version.is_empty());
-        let refusal = if key.is_empty() {
-            Some(Code::InvalidArgument.because("A key cannot be empty."))
-        } else if object
-            .children
-            .iter()
-            .any(|child| !matches!(&*child.name, "Key" | "VersionId") && !child.text.is_empty())
-        {
-            Some(not_implemented("A condition on a write or a delete"))
-        } else {
-            target::check_key(&key).and(unsupported::refuse_version(version.as_deref())).err()
-        };
-        Ok(Self { key, version, refusal })
+        Ok(Self { key: object.required("Key")?.text.clone(), version, condition: write_conditions::from_xml(object)? })
+    }
+
+    async fn delete(&self, call: &Call<'_>, bucket: &Bucket, governance: Governance) -> Result<Deleted> {
+        if self.key.is_empty() {
+            return Err(Code::InvalidArgument.because("A key cannot be empty."));
+        }
+        target::check_key(&self.key)?;
+        let version = self.version.as_deref().map(parse_version).transpose()?;
+        delete(call, bucket, (&self.key, version), &self.condition, governance).await
+    }
+
+    fn write(&self, outcome: &Result<Deleted>, xml: &mut Xml) {
+        xml.element(if outcome.is_ok() { "Deleted" } else { "Error" }, |xml| {
+            xml.text("Key", &self.key).optional("VersionId", self.version.as_ref());
+            match outcome {
+                Ok(Deleted { version, is_delete_marker: true }) => {
+                    xml.value("DeleteMarker", true).optional("DeleteMarkerVersionId", *version);
+                }
+                Ok(_) => {}
+                Err(refusal) => refusal.write(xml),
+            }
+        });
     }
 }
 
@@ -65,21 +100,22 @@ fn parse_batch(document: &[u8]) -> Result<(Vec<Entry>, bool)> {
 
 /// A fault fails the whole request: clients retry a 503, and many overlook errors inside a 200.
 pub async fn objects(call: &Call<'_>, body: Unread) -> Result<Response> {
-    let bucket = call.authorise().await?;
+    let bucket = &call.authorise().await?;
     let (entries, quiet) = parse_batch(&body.document(call).await?)?;
+    let (entries, governance) = (&entries, governance(call, bucket).await?);
 
-    let keys: Vec<&str> = entries.iter().filter(|entry| entry.refusal.is_none()).map(|entry| &*entry.key).collect();
-    let deletes = stream::iter(0..keys.len()).map(|at| call.model.delete_object(&bucket, keys[at], &Condition::Always));
-    deletes.buffer_unordered(DELETES_AT_ONCE).try_collect::<Vec<_>>().await?;
+    let deletes = stream::iter(0..entries.len()).map(|at| async move {
+        match entries[at].delete(call, bucket, governance).await {
+            Err(fault) if fault.status().is_server_error() => Err(fault),
+            outcome => Ok((at, outcome)),
+        }
+    });
+    let mut outcomes: Vec<_> = deletes.buffer_unordered(DELETES_AT_ONCE).try_collect().await?;
+    outcomes.sort_by_key(|&(at, _)| at);
 
     let mut xml = Xml::new("DeleteResult");
-    for Entry { key, version, refusal } in entries.iter().filter(|entry| !quiet || entry.refusal.is_some()) {
-        xml.element(if refusal.is_some() { "Error" } else { "Deleted" }, |xml| {
-            xml.text("Key", key).optional("VersionId", version.as_ref());
-            if let Some(refusal) = refusal {
-                refusal.write(xml);
-            }
-        });
+    for (entry, (_, outcome)) in entries.iter().zip(&outcomes).filter(|(_, (_, outcome))| !quiet || outcome.is_err()) {
+        entry.write(outcome, &mut xml);
     }
     Ok(xml.into_response())
 }

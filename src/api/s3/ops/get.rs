@@ -10,25 +10,34 @@ use http::header::{ETAG, EXPIRES, LAST_MODIFIED, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::multipart::part_number;
-use super::{existing, no_tags};
+use super::versions::existing;
 use crate::api::s3::call::Call;
 use crate::api::s3::conditions::{self, Unmet, Validators};
 use crate::api::s3::error::{Code, Result, invalid_argument};
 use crate::api::s3::query::Query;
 use crate::api::s3::range::ByteRange;
 use crate::api::s3::route::Operation;
-use crate::api::s3::{checksums, headers};
+use crate::api::s3::{attributes, checksums, headers, retention, sse};
 use crate::api::server::STREAM_BYTES;
-use crate::model::Object;
+use crate::model::{Cipher, Object};
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
     let part = call.query.has("partNumber").then(|| part_number(call)).transpose()?;
-    let object = existing(call.model, &bucket, &call.target.key).await?;
+    let mut object = existing(call, &bucket).await?;
+    let cipher = sse::OWN.unlock(&call.headers, object.attributes.encryption)?;
+    cipher.as_ref().inspect(|cipher| cipher.toggle(object.checksum.as_mut(), object.etag, 0));
     let etag = object.etag.to_string();
     let validators = Validators { etag: &etag, modified: object.modified };
 
     let mut sent = describe(&object, &etag, &call.query)?;
+    attributes::set_version(&mut sent, attributes::shown_version(&bucket, &object));
+    if !call.query.has("versionId") {
+        attributes::set_expiration(&mut sent, call.model, &bucket, &call.target.key, &object);
+    }
+    if cipher.is_some() {
+        sse::confirm(&call.headers, &mut sent);
+    }
     match conditions::ON_READ.judge(&call.headers, validators) {
         Err(Unmet::Unchanged(_)) => return Ok(not_modified(&sent)),
         judged => judged?,
@@ -44,13 +53,25 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
     }
     // A client would check the object's checksum against whatever bytes it gets.
     let mode = call.headers.get("x-amz-checksum-mode");
-    if selected.is_none() && mode.is_some_and(|mode| mode.as_bytes().eq_ignore_ascii_case(b"ENABLED")) {
-        checksums::to_object_headers(object.checksum.as_ref(), &mut sent);
+    if mode.is_some_and(|mode| mode.as_bytes().eq_ignore_ascii_case(b"ENABLED")) {
+        match (part, &object.checksum) {
+            (Some(place), Some(whole)) if object.etag.parts > 0 => {
+                let sums = Box::pin(call.model.part_checksums(&object, cipher.as_ref(), place..place + 1)).await?;
+                checksums::to_part_headers(sums.first(), &mut sent);
+                headers::set(&mut sent, checksums::TYPE, whole.kind().name());
+            }
+            (None, _) if selected.is_some() => {}
+            (_, whole) => checksums::to_object_headers(whole.as_ref(), &mut sent),
+        }
     }
     let range = selected.unwrap_or(0..object.size);
     sent.insert(CONTENT_LENGTH, (range.end - range.start).into());
 
-    let body = if call.operation == Operation::HeadObject { Body::empty() } else { read(call, &object, range).await? };
+    let body = if call.operation == Operation::HeadObject {
+        Body::empty()
+    } else {
+        read(call, &object, cipher.as_ref(), range).await?
+    };
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (status, sent);
     Ok(response)
@@ -63,8 +84,12 @@ fn describe(object: &Object, etag: &str, query: &Query<'_>) -> Result<HeaderMap>
     sent.insert(CONTENT_TYPE, HeaderValue::from_static("binary/octet-stream"));
     sent.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers::set(&mut sent, ETAG, etag);
-    headers::set(&mut sent, LAST_MODIFIED, httpdate::HttpDate::from(std::time::SystemTime::from(object.modified)));
+    headers::set(&mut sent, LAST_MODIFIED, attributes::http_date(object.modified));
     headers::restore(&object.attributes.headers, &mut sent);
+    retention::to_headers(object.attributes.protection, &mut sent);
+    if !object.attributes.tags.is_empty() {
+        sent.insert("x-amz-tagging-count", object.attributes.tags.len().into());
+    }
     for (parameter, value) in query.iter() {
         let overridden = parameter.strip_prefix("response-");
         if let Some(name) = headers::STORED.into_iter().find(|name| Some(*name) == overridden) {
@@ -113,17 +138,11 @@ fn select(
     }
 }
 
-async fn read(call: &Call<'_>, object: &Object, range: Range<u64>) -> Result<Body> {
+async fn read(call: &Call<'_>, object: &Object, cipher: Option<&Cipher>, range: Range<u64>) -> Result<Body> {
     call.client.reserve((range.end - range.start).min(STREAM_BYTES)).await?;
-    let (id, stream) = (call.id, call.model.read_object(object, range).await?);
+    let (id, stream) = (call.id, call.model.read_with(object, cipher, range).await?);
     // The connection is then cut short of Content-Length, which is how the client learns of it.
     Ok(Body::from_stream(
         stream.inspect_err(move |fault| tracing::warn!(%id, %fault, "failed in the middle of a body")),
     ))
-}
-
-pub async fn tagging(call: &Call<'_>) -> Result<Response> {
-    let bucket = call.authorise().await?;
-    existing(call.model, &bucket, &call.target.key).await?;
-    Ok(no_tags())
 }

@@ -1,4 +1,4 @@
-//! ListObjects in both versions, and ListMultipartUploads.
+//! ListObjects in both versions, ListObjectVersions and ListMultipartUploads.
 
 use axum::response::Response;
 use base64::Engine;
@@ -6,12 +6,13 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use percent_encoding::utf8_percent_encode;
 
 use super::multipart::write_upload_details;
+use super::versions::parse_version;
 use super::write_owner;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Result, invalid_argument};
 use crate::api::s3::query::PATH;
 use crate::api::s3::xml::Xml;
-use crate::model::{ListQuery, Listed, ListedObject, Listing};
+use crate::model::{ListQuery, Listed, ListedObject, Listing, VersionEntry};
 
 const MAX_ENTRIES: u32 = 1000;
 /// The memory for one entry with a key of the usual length: from each replica, merged, and rendered.
@@ -26,7 +27,7 @@ pub async fn page_size(call: &Call<'_>, parameter: &'static str) -> Result<usize
     Ok(entries as usize)
 }
 
-/// The parameters that all three listings share.
+/// The parameters that all listings share.
 struct Page<'a> {
     query: ListQuery<'a>,
     url_encoded: bool,
@@ -62,18 +63,18 @@ impl<'a> Page<'a> {
         xml.value("IsTruncated", listing.truncated);
     }
 
-    /// Writes each key as an `element`, then the common prefixes.
+    /// Writes each key as the element that `element` names, then the common prefixes.
     fn write_entries<T>(
         &self,
         xml: &mut Xml,
-        element: &'static str,
+        element: impl Fn(&T) -> &'static str,
         listing: &Listing<T>,
         details: impl Fn(&mut Xml, &T),
     ) {
         xml.reserve(listing.entries.iter().map(|entry| entry.name().len() + MARKUP_BYTES).sum());
         for entry in &listing.entries {
             if let Listed::Key(key, value) = entry {
-                xml.element(element, |xml| {
+                xml.element(element(value), |xml| {
                     self.write_name(xml, "Key", key);
                     details(xml, value);
                 });
@@ -87,13 +88,18 @@ impl<'a> Page<'a> {
     }
 
     fn write_objects(&self, xml: &mut Xml, listing: &Listing<ListedObject>, owner: Option<&Call<'_>>) {
-        self.write_entries(xml, "Contents", listing, |xml, object| {
-            xml.value("LastModified", object.modified).value("ETag", object.etag).value("Size", object.size);
-            xml.text("StorageClass", "STANDARD");
-            if let Some(call) = owner {
-                write_owner(call, xml);
-            }
-        });
+        self.write_entries(
+            xml,
+            |_| "Contents",
+            listing,
+            |xml, object| {
+                xml.value("LastModified", object.modified).value("ETag", object.etag).value("Size", object.size);
+                xml.text("StorageClass", "STANDARD");
+                if let Some(call) = owner {
+                    write_owner(call, xml);
+                }
+            },
+        );
     }
 }
 
@@ -108,7 +114,7 @@ pub async fn objects_v1(call: &Call<'_>) -> Result<Response> {
     let listing = call.model.list_objects(&bucket, page.query).await?;
 
     let mut xml = Xml::new("ListBucketResult");
-    xml.text("Name", &bucket.name);
+    xml.text("Name", &call.target.bucket);
     page.write_name(&mut xml, "Marker", page.query.after);
     if let Some(last) = last_if_truncated(&listing) {
         page.write_name(&mut xml, "NextMarker", last.name());
@@ -126,7 +132,7 @@ pub async fn objects_v2(call: &Call<'_>) -> Result<Response> {
     let listing = call.model.list_objects(&bucket, page.query).await?;
 
     let mut xml = Xml::new("ListBucketResult");
-    xml.text("Name", &bucket.name).optional("ContinuationToken", token).value("KeyCount", listing.entries.len());
+    xml.text("Name", &call.target.bucket).optional("ContinuationToken", token).value("KeyCount", listing.entries.len());
     xml.optional("NextContinuationToken", last_if_truncated(&listing).map(|last| URL_SAFE_NO_PAD.encode(last.name())));
     if let Some(start_after) = start_after {
         page.write_name(&mut xml, "StartAfter", start_after);
@@ -143,6 +149,37 @@ fn decode_token(token: &str) -> Result<String> {
     name.ok_or_else(|| invalid_argument("continuation-token", token, "is not one that this server gave"))
 }
 
+pub async fn versions(call: &Call<'_>) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    let page = Page::parse(call, call.query.get("key-marker").unwrap_or_default(), "max-keys").await?;
+    let id_marker = call.query.non_empty("version-id-marker");
+    if let Some(id) = id_marker.filter(|_| page.query.after.is_empty()) {
+        return Err(invalid_argument("version-id-marker", id, "needs a key-marker"));
+    }
+    let listing = call.model.list_versions(&bucket, page.query, id_marker.map(parse_version).transpose()?).await?;
+
+    let mut xml = Xml::new("ListVersionsResult");
+    xml.text("Name", &call.target.bucket);
+    page.write_name(&mut xml, "KeyMarker", page.query.after);
+    xml.text("VersionIdMarker", id_marker.unwrap_or_default());
+    if let Some(last) = last_if_truncated(&listing) {
+        page.write_name(&mut xml, "NextKeyMarker", last.name());
+        if let Listed::Key(_, version) = last {
+            xml.value("NextVersionIdMarker", version.id);
+        }
+    }
+    page.write_summary(&mut xml, "MaxKeys", &listing);
+    let element = |version: &VersionEntry| if version.is_delete_marker { "DeleteMarker" } else { "Version" };
+    page.write_entries(&mut xml, element, &listing, |xml, VersionEntry { id, is_latest, is_delete_marker, object }| {
+        xml.value("VersionId", id).value("IsLatest", is_latest).value("LastModified", object.modified);
+        if !is_delete_marker {
+            xml.value("ETag", object.etag).value("Size", object.size).text("StorageClass", "STANDARD");
+        }
+        write_owner(call, xml);
+    });
+    Ok(xml.into_response())
+}
+
 pub async fn uploads(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
     let page = Page::parse(call, call.query.get("key-marker").unwrap_or_default(), "max-uploads").await?;
@@ -151,7 +188,7 @@ pub async fn uploads(call: &Call<'_>) -> Result<Response> {
     let listing = call.model.list_uploads(&bucket, page.query, id_marker.map(parse_id).transpose()?).await?;
 
     let mut xml = Xml::new("ListMultipartUploadsResult");
-    xml.text("Bucket", &bucket.name);
+    xml.text("Bucket", &call.target.bucket);
     page.write_name(&mut xml, "KeyMarker", page.query.after);
     xml.text("UploadIdMarker", id_marker.unwrap_or_default());
     if let Some(last) = listing.entries.last() {
@@ -162,9 +199,14 @@ pub async fn uploads(call: &Call<'_>) -> Result<Response> {
         };
     }
     page.write_summary(&mut xml, "MaxUploads", &listing);
-    page.write_entries(&mut xml, "Upload", &listing, |xml, (id, upload)| {
-        xml.value("UploadId", id).value("Initiated", upload.initiated);
-        write_upload_details(call, upload, xml);
-    });
+    page.write_entries(
+        &mut xml,
+        |_| "Upload",
+        &listing,
+        |xml, (id, upload)| {
+            xml.value("UploadId", id).value("Initiated", upload.initiated);
+            write_upload_details(call, upload, xml);
+        },
+    );
     Ok(xml.into_response())
 }

@@ -1,8 +1,8 @@
 //! Starting, finishing and inspecting a multipart upload.
 
 use axum::response::Response;
-use http::StatusCode;
 use http::header::HOST;
+use http::{HeaderMap, StatusCode};
 
 use super::list::page_size;
 use super::write_owner;
@@ -10,8 +10,8 @@ use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, invalid_argument};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::xml::{Element, Xml};
-use crate::api::s3::{checksums, headers, keep_alive};
-use crate::model::{Bucket, ETag, Expected, MAX_PARTS, OpenUpload, PartChoice, Upload, UploadId};
+use crate::api::s3::{attributes, checksums, headers, keep_alive, sse, write_conditions};
+use crate::model::{Bucket, Cipher, ETag, Expected, MAX_PARTS, OpenUpload, PartChoice, Upload, UploadId};
 
 pub fn part_number(call: &Call<'_>) -> Result<u16> {
     let text = call.query.get("partNumber").unwrap_or_default();
@@ -30,18 +30,19 @@ pub async fn open_upload(call: &Call<'_>, bucket: &Bucket) -> Result<OpenUpload>
 
 pub async fn create(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    let stored = headers::to_store(&call.headers)?;
+    let (attributes, _) = attributes::from_headers(call, &call.headers)?;
     let checksum =
         match (checksums::named_by(&call.headers, checksums::ALGORITHM)?, checksums::named_type(&call.headers)?) {
             (None, Some(_)) => return Err(Code::InvalidRequest.because("A checksum type needs a checksum algorithm.")),
             (algorithm, kind) => algorithm.map(|algorithm| (algorithm, kind.unwrap_or(algorithm.default_type()))),
         };
     let initiator = call.caller.as_ref().map_or("", |caller| &caller.id);
-    let id = call.model.create_upload(&bucket, &call.target.key, initiator, stored.into(), checksum).await?;
+    let id = call.model.create_upload(&bucket, &call.target.key, initiator, attributes, checksum).await?;
 
     let mut xml = Xml::new("InitiateMultipartUploadResult");
-    xml.text("Bucket", &bucket.name).text("Key", &call.target.key).value("UploadId", id);
+    xml.text("Bucket", &call.target.bucket).text("Key", &call.target.key).value("UploadId", id);
     let mut response = xml.into_response();
+    sse::confirm(&call.headers, response.headers_mut());
     if let Some((algorithm, kind)) = checksum {
         headers::set(response.headers_mut(), checksums::ALGORITHM, algorithm.name());
         headers::set(response.headers_mut(), checksums::TYPE, kind.name());
@@ -56,17 +57,27 @@ pub async fn complete(call: &Call<'_>, body: Unread) -> Result<Response> {
         size: headers::parsed(&call.headers, "x-amz-mp-object-size", |digits| digits.parse().ok())?,
         checksum: checksums::from_headers(&call.headers)?,
         checksum_type: checksums::named_type(&call.headers)?,
-        ..Expected::default()
+        condition: write_conditions::from_headers(&call.headers)?,
+        client_key: sse::OWN.key(&call.headers)?,
     };
     let choices = parse_choices(&body.document(call).await?)?;
 
     let (model, key, location) = (call.model.clone(), call.target.key.to_string(), location(call));
-    keep_alive::respond(call.id, async move {
-        let object = model.complete_upload(&bucket, &key, id, &choices, &expected).await?;
+    let (name, mut known) = (call.target.bucket.to_string(), HeaderMap::new());
+    sse::confirm(&call.headers, &mut known);
+    keep_alive::respond(call.id, known, async move {
+        let completed = model.complete_upload(&bucket, &key, id, &choices, &expected).await;
+        let mut object = completed.map_err(|error| write_conditions::refusal(&expected.condition, error))?;
+        if object.attributes.encryption.is_some() {
+            match Cipher::unlock(object.attributes.encryption, expected.client_key.as_ref()) {
+                Ok(Some(cipher)) => cipher.toggle(object.checksum.as_mut(), object.etag, 0),
+                _ => object.checksum = None,
+            }
+        }
         let mut xml = Xml::new("CompleteMultipartUploadResult");
-        xml.text("Location", &location).text("Bucket", &bucket.name).text("Key", &key).value("ETag", object.etag);
+        xml.text("Location", &location).text("Bucket", &name).text("Key", &key).value("ETag", object.etag);
         checksums::to_object_xml(object.checksum.as_ref(), &mut xml);
-        Ok(xml)
+        Ok((xml, attributes::written(&model, &bucket, &key, &object)))
     })
     .await
 }
@@ -106,10 +117,14 @@ pub async fn list_parts(call: &Call<'_>) -> Result<Response> {
     let after = call.query.number::<u32>("part-number-marker")?.unwrap_or(0);
     let limit = page_size(call, "max-parts").await?;
     let upload = open_upload(call, &bucket).await?;
-    let (parts, truncated) = call.model.list_parts(&upload, after.try_into().unwrap_or(MAX_PARTS), limit).await?;
+    // Without the key, the parts of an encrypted upload show no checksums.
+    let key = sse::OWN.key(&call.headers)?;
+    let cipher = Cipher::unlock(upload.upload.attributes.encryption.filter(|_| key.is_some()), key.as_ref())?;
+    let (parts, truncated) =
+        call.model.list_parts_with(&upload, cipher.as_ref(), after.try_into().unwrap_or(MAX_PARTS), limit).await?;
 
     let mut xml = Xml::new("ListPartsResult");
-    xml.text("Bucket", &bucket.name).text("Key", &call.target.key).value("UploadId", upload_id(call)?);
+    xml.text("Bucket", &call.target.bucket).text("Key", &call.target.key).value("UploadId", upload_id(call)?);
     write_upload_details(call, &upload.upload, &mut xml);
     xml.value("PartNumberMarker", after).value("NextPartNumberMarker", parts.last().map_or(0, |last| last.number));
     xml.value("MaxParts", limit).value("IsTruncated", truncated && !parts.is_empty());

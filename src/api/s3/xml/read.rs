@@ -76,7 +76,24 @@ impl Element {
 
     /// The text, less the space around it, as a number or a boolean.
     pub fn value<T: FromStr>(&self) -> Result<T> {
-        self.text.trim().parse().map_err(|_| malformed(format!("{} has an invalid value", self.name)))
+        self.parsed(|text| text.parse().ok())
+    }
+
+    pub fn parsed<T>(&self, parse: impl FnOnce(&str) -> Option<T>) -> Result<T> {
+        parse(self.text.trim()).ok_or_else(|| malformed(format!("{} has an invalid value", self.name)))
+    }
+
+    /// For a value that is one of two words.
+    pub fn switch(&self, on: &str, off: &str) -> Result<bool> {
+        self.parsed(|text| [on, off].contains(&text).then_some(text == on))
+    }
+
+    /// Refuses a child with any other name, and a second one with the same.
+    pub fn allow_only(&self, names: &[&str]) -> Result<()> {
+        let is_wrong = |&(at, child): &(usize, &Element)| {
+            !names.contains(&&*child.name) || self.children[..at].iter().any(|earlier| earlier.name == child.name)
+        };
+        self.children.iter().enumerate().find(is_wrong).map_or(Ok(()), |(_, child)| Err(child.unexpected()))
     }
 
     pub fn unexpected(&self) -> S3Error {

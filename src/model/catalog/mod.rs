@@ -1,5 +1,7 @@
 //! Looks up and changes buckets and keys. Authorising a request costs no RPC.
 
+mod aliases;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,10 +43,13 @@ impl Catalog {
         rechecks.1 <= RECHECKS_A_SECOND
     }
 
-    /// From this node's copy, or from a quorum if that lacks it.
+    /// A key that may sign requests: from this node's copy, or from a quorum if that lacks it or it has expired.
     pub async fn key(&self, id: &str) -> Result<Option<Arc<AccessKey>>> {
-        match self.keys.local(id.as_bytes()).await? {
-            None => Box::pin(self.recheck_key(id)).await,
+        if let Some(key) = self.keys.local(id.as_bytes()).await?.filter(|key| !key.has_expired(self.env.now())) {
+            return Ok(Some(key));
+        }
+        match Box::pin(self.recheck_key(id)).await? {
+            Some(key) if key.has_expired(self.env.now()) => Err(Error::AccessKeyExpired),
             found => Ok(found),
         }
     }
@@ -83,7 +88,7 @@ impl Catalog {
         self.fresh_bucket_by_id(*id).await
     }
 
-    pub(super) async fn fresh_bucket_by_id(&self, id: BucketId) -> Result<Arc<Bucket>> {
+    pub async fn fresh_bucket_by_id(&self, id: BucketId) -> Result<Arc<Bucket>> {
         self.buckets.fresh(&id.0, Rigor::Configured).await?.ok_or(Error::NoSuchBucket)
     }
 
@@ -97,7 +102,9 @@ impl Catalog {
         let names = self.names.all().await?;
         let mut by_id: BTreeMap<_, _> =
             self.buckets.all().await?.into_iter().map(|(_, bucket)| (bucket.id, bucket)).collect();
-        Ok(names.into_iter().filter_map(|(_, id)| by_id.remove(&id)).collect())
+        let mut named: Vec<_> = names.into_iter().filter_map(|(_, id)| by_id.remove(&id)).collect();
+        named.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(named)
     }
 
     pub async fn create_key(&self, key: &AccessKey) -> Result<()> {
@@ -116,12 +123,33 @@ impl Catalog {
         self.keys.update(id.as_bytes(), spread(allowed), change).await?
     }
 
+    /// Changes a key, and tells every node that can be reached. `edit` may run several times.
+    pub async fn edit_key(&self, id: &str, edit: impl Fn(&mut AccessKey) -> Result<()>) -> Result<AccessKey> {
+        let change = |before: Option<&AccessKey>| {
+            let Some(mut key) = before.cloned() else { return Decision::Keep(Err(Error::NoSuchAccessKey)) };
+            match edit(&mut key) {
+                Ok(()) => Decision::Write(Some(key.clone()), Ok(key)),
+                Err(refusal) => Decision::Keep(Err(refusal)),
+            }
+        };
+        self.keys.update(id.as_bytes(), Spread::Everywhere, change).await?
+    }
+
     pub async fn delete_key(&self, id: &str) -> Result<()> {
         let delete = |key: Option<&AccessKey>| match key {
             Some(_) => Decision::Write(None, Ok(())),
             None => Decision::Keep(Err(Error::NoSuchAccessKey)),
         };
         self.keys.update(id.as_bytes(), Spread::Everywhere, delete).await?
+    }
+
+    /// A key that was renewed meanwhile stays.
+    pub async fn delete_key_if_expired(&self, id: &str) -> Result<bool> {
+        let delete = |key: Option<&AccessKey>| match key {
+            Some(key) if key.has_expired(self.env.now()) => Decision::Write(None, true),
+            _ => Decision::Keep(false),
+        };
+        Ok(self.keys.update(id.as_bytes(), Spread::InBackground, delete).await?)
     }
 
     /// Allows or denies each right that `which` has.
@@ -158,6 +186,11 @@ impl Catalog {
         self.edit_bucket(bucket, Spread::Everywhere, set).await.map(drop)
     }
 
+    /// Changes a bucket's settings, and tells every node that can be reached. `edit` may run several times.
+    pub async fn configure(&self, id: BucketId, edit: impl Fn(&mut Bucket) -> Result<()>) -> Result<Bucket> {
+        self.edit_bucket(id, Spread::Everywhere, edit).await
+    }
+
     async fn edit_bucket(
         &self,
         id: BucketId,
@@ -187,34 +220,45 @@ impl Catalog {
         lock: Option<BucketLock>,
     ) -> Result<Bucket> {
         check_bucket_name(name)?;
-        let mut seen = self.free_name(name, owner).await?;
+        self.free_name(name, owner).await?;
         let grants = owner.map(|owner| (owner.uid, Rights::ALL)).into_iter().collect();
         let bucket = Bucket {
             id: BucketId(self.env.random()),
             name: name.into(),
+            aliases: Default::default(),
             created: self.env.now(),
             grants,
             versioning: if lock.is_some() { Versioning::Enabled } else { Versioning::Off },
             lock,
+            tags: Default::default(),
+            lifecycle: Vec::new(),
+            quotas: Default::default(),
             closing: None,
         };
         // The bucket comes first, so that a name never leads to one that is yet to be made.
         self.buckets.update(&bucket.id.0, Spread::InBackground, |_| Decision::Write(Some(bucket.clone()), ())).await?;
-        let refusal = loop {
+        match self.take_name(name, bucket.id, owner).await {
+            // The name may lead to the bucket all the same.
+            Err(Error::Fault(fault)) => Err(fault.into()),
+            Err(refusal) => {
+                self.buckets.update(&bucket.id.0, Spread::InBackground, |_| Decision::Write(None, ())).await?;
+                Err(refusal)
+            }
+            Ok(()) => Ok(bucket),
+        }
+    }
+
+    async fn take_name(&self, name: &str, id: BucketId, caller: Option<&AccessKey>) -> Result<()> {
+        // Each further turn means that someone else made and deleted a bucket of this name.
+        loop {
+            let seen = self.free_name(name, caller).await?;
             let take = |now: Option<&BucketId>| {
-                if now.copied() == seen { Decision::Write(Some(bucket.id), true) } else { Decision::Keep(false) }
+                if now.copied() == seen { Decision::Write(Some(id), true) } else { Decision::Keep(false) }
             };
             if self.names.update(name.as_bytes(), Spread::InBackground, take).await? {
-                return Ok(bucket);
+                return Ok(());
             }
-            // Each further turn means that someone else made and deleted a bucket of this name.
-            match self.free_name(name, owner).await {
-                Ok(deleted) => seen = deleted,
-                Err(refusal) => break refusal,
-            }
-        };
-        self.buckets.update(&bucket.id.0, Spread::InBackground, |_| Decision::Write(None, ())).await?;
-        Err(refusal)
+        }
     }
 
     /// Fails if `name` is taken. Otherwise returns the deleted bucket that it still leads to, if any.

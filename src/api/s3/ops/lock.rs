@@ -1,0 +1,119 @@
+//! Object lock: a bucket's default, and a version's retention and legal hold.
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use http::StatusCode;
+
+use super::versions::{edit, existing};
+use crate::api::s3::call::Call;
+use crate::api::s3::error::{Code, Result};
+use crate::api::s3::headers;
+use crate::api::s3::payload::Unread;
+use crate::api::s3::retention::{hold_name, in_future, mode_name, parse_date, parse_hold, parse_mode};
+use crate::api::s3::route::Operation;
+use crate::api::s3::xml::{Element, Xml};
+use crate::model::{self, Bucket, BucketLock, Governance, LockMode, Period, Retention};
+
+/// AWS's limit on a default retention.
+const MOST_YEARS: u32 = 100;
+
+/// A bypass needs both the header and the right. Without the right, whatever is not locked still goes ahead.
+pub async fn governance(call: &Call<'_>, bucket: &Bucket) -> Result<Governance> {
+    if !headers::flag(&call.headers, "x-amz-bypass-governance-retention")? || bucket.lock.is_none() {
+        return Ok(Governance::Enforce);
+    }
+    match Box::pin(call.authorise_as(Operation::BypassGovernanceRetention, &call.target.bucket)).await {
+        Ok(_) => Ok(Governance::Bypass),
+        Err(error) if error.code() == Code::AccessDenied => Ok(Governance::Enforce),
+        Err(error) => Err(error),
+    }
+}
+
+pub async fn get_configuration(call: &Call<'_>) -> Result<Response> {
+    let lock = call.authorise().await?.lock.ok_or(Code::ObjectLockConfigurationNotFoundError)?;
+    let mut xml = Xml::new("ObjectLockConfiguration");
+    xml.text("ObjectLockEnabled", "Enabled");
+    if let Some((mode, period)) = lock.default {
+        let (unit, count) = match period {
+            Period::Days(days) => ("Days", days),
+            Period::Years(years) => ("Years", years),
+        };
+        xml.element("Rule", |xml| {
+            xml.element("DefaultRetention", |xml| _ = xml.text("Mode", mode_name(mode)).value(unit, count));
+        });
+    }
+    Ok(xml.into_response())
+}
+
+pub async fn put_configuration(call: &Call<'_>, body: Unread) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    let configuration = Element::parse(&body.document(call).await?, "ObjectLockConfiguration")?;
+    configuration.allow_only(&["ObjectLockEnabled", "Rule"])?;
+    configuration.required("ObjectLockEnabled")?.parsed(|text| (text == "Enabled").then_some(()))?;
+    let default = configuration.child("Rule").map(|rule| parse_default(rule.required("DefaultRetention")?));
+    call.model.catalog.set_lock(bucket.id, BucketLock { default: default.transpose()? }).await?;
+    Ok(headers::empty(StatusCode::OK))
+}
+
+fn parse_default(default: &Element) -> Result<(LockMode, Period)> {
+    default.allow_only(&["Mode", "Days", "Years"])?;
+    let mode = default.required("Mode")?.parsed(parse_mode)?;
+    let count = |element: &Element, most: u32| -> Result<u32> {
+        let count = u32::try_from(element.value::<i64>()?).ok().filter(|count| (1..=most).contains(count));
+        count.ok_or_else(|| Code::InvalidRetentionPeriod.because(format!("{} must be from 1 to {most}.", element.name)))
+    };
+    match (default.child("Days"), default.child("Years")) {
+        (Some(days), None) => Ok((mode, Period::Days(count(days, 365 * MOST_YEARS)?))),
+        (None, Some(years)) => Ok((mode, Period::Years(count(years, MOST_YEARS)?))),
+        _ => Err(Code::MalformedXML.because("A default retention needs either Days or Years.")),
+    }
+}
+
+async fn authorise_locked(call: &Call<'_>) -> Result<Arc<Bucket>> {
+    let bucket = call.authorise().await?;
+    Ok(bucket.lock.is_some().then_some(bucket).ok_or(model::Error::LockNotEnabled)?)
+}
+
+pub async fn get_retention(call: &Call<'_>) -> Result<Response> {
+    let bucket = authorise_locked(call).await?;
+    let protection = existing(call, &bucket).await?.attributes.protection;
+    let Retention { mode, until } = protection.retention.ok_or(Code::NoSuchObjectLockConfiguration)?;
+    let mut xml = Xml::new("Retention");
+    xml.text("Mode", mode_name(mode)).value("RetainUntilDate", until);
+    Ok(xml.into_response())
+}
+
+/// An empty document removes the retention.
+pub async fn put_retention(call: &Call<'_>, body: Unread) -> Result<Response> {
+    let bucket = authorise_locked(call).await?;
+    let sent = Element::parse(&body.document(call).await?, "Retention")?;
+    sent.allow_only(&["Mode", "RetainUntilDate"])?;
+    let retention = if sent.children.is_empty() {
+        None
+    } else {
+        let (mode, until) =
+            (sent.required("Mode")?.parsed(parse_mode)?, sent.required("RetainUntilDate")?.parsed(parse_date)?);
+        Some(in_future(mode, until, call.model.now())?)
+    };
+    let governance = governance(call, &bucket).await?;
+    edit(call, &bucket, governance, StatusCode::OK, |attributes| attributes.protection.retention = retention).await
+}
+
+pub async fn get_legal_hold(call: &Call<'_>) -> Result<Response> {
+    let bucket = authorise_locked(call).await?;
+    let protection = existing(call, &bucket).await?.attributes.protection;
+    let mut xml = Xml::new("LegalHold");
+    xml.text("Status", hold_name(protection.legal_hold.ok_or(Code::NoSuchObjectLockConfiguration)?));
+    Ok(xml.into_response())
+}
+
+pub async fn put_legal_hold(call: &Call<'_>, body: Unread) -> Result<Response> {
+    let bucket = authorise_locked(call).await?;
+    let held = Element::parse(&body.document(call).await?, "LegalHold")?.required("Status")?.parsed(parse_hold)?;
+    if !held {
+        call.authorise_as(Operation::LiftLegalHold, &call.target.bucket).await?;
+    }
+    edit(call, &bucket, Governance::Enforce, StatusCode::OK, |attributes| attributes.protection.legal_hold = Some(held))
+        .await
+}

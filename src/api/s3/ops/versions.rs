@@ -1,0 +1,83 @@
+//! A bucket's versioning, and finding the version that a request names.
+
+use axum::response::Response;
+use http::StatusCode;
+
+use crate::api::s3::attributes::{self, DELETE_MARKER, VERSION_ID};
+use crate::api::s3::call::Call;
+use crate::api::s3::error::{Code, Result, invalid_argument, not_implemented};
+use crate::api::s3::headers;
+use crate::api::s3::payload::Unread;
+use crate::api::s3::query::Query;
+use crate::api::s3::xml::{Element, Xml};
+use crate::model::{Attributes, Bucket, Governance, Model, Object, VersionId, Versioning};
+
+pub fn parse_version(text: &str) -> Result<VersionId> {
+    VersionId::parse(text).ok_or_else(|| invalid_argument("versionId", text, "is not a version id"))
+}
+
+pub fn requested_version(query: &Query<'_>) -> Result<Option<VersionId>> {
+    query.get("versionId").map(parse_version).transpose()
+}
+
+/// The given version or the current one, unless it is a delete marker.
+pub async fn find(model: &Model, bucket: &Bucket, key: &str, id: Option<VersionId>) -> Result<Object> {
+    let marker = match (model.get_version(bucket, key, id).await?, id) {
+        (Some(object), _) if !object.is_delete_marker => return Ok(object),
+        (Some(marker), _) => marker,
+        (None, Some(id)) => return Err(Code::NoSuchVersion.with("Key", key).with("VersionId", id)),
+        (None, None) => return Err(Code::NoSuchKey.with("Key", key)),
+    };
+    let error = match id {
+        None => Code::NoSuchKey.with("Key", key),
+        Some(_) => Code::MethodNotAllowed
+            .with("ResourceType", "DeleteMarker")
+            .header("allow", "DELETE")
+            .header("last-modified", &attributes::http_date(marker.modified).to_string()),
+    };
+    Err(error.header(DELETE_MARKER, "true").header(VERSION_ID, &marker.version_id().to_string()))
+}
+
+/// The version that the request names.
+pub async fn existing(call: &Call<'_>, bucket: &Bucket) -> Result<Object> {
+    find(call.model, bucket, &call.target.key, requested_version(&call.query)?).await
+}
+
+/// Changes the version that the request names, and answers with its id.
+pub async fn edit(
+    call: &Call<'_>,
+    bucket: &Bucket,
+    governance: Governance,
+    status: StatusCode,
+    change: impl Fn(&mut Attributes) + Sync,
+) -> Result<Response> {
+    let version = requested_version(&call.query)?;
+    let object = call.model.edit_object(bucket, &call.target.key, version, governance, change).await?;
+    let mut response = headers::empty(status);
+    attributes::set_version(response.headers_mut(), attributes::shown_version(bucket, &object));
+    Ok(response)
+}
+
+/// A document with no status says that versioning has never been on.
+pub async fn get(call: &Call<'_>) -> Result<Response> {
+    let status = match call.authorise().await?.versioning {
+        Versioning::Off => None,
+        Versioning::Enabled => Some("Enabled"),
+        Versioning::Suspended => Some("Suspended"),
+    };
+    let mut xml = Xml::new("VersioningConfiguration");
+    xml.optional("Status", status);
+    Ok(xml.into_response())
+}
+
+pub async fn put(call: &Call<'_>, body: Unread) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    let configuration = Element::parse(&body.document(call).await?, "VersioningConfiguration")?;
+    configuration.allow_only(&["Status", "MfaDelete"])?;
+    if configuration.child("MfaDelete").map(|mfa| mfa.switch("Enabled", "Disabled")).transpose()? == Some(true) {
+        return Err(not_implemented("MFA delete"));
+    }
+    let enabled = configuration.required("Status")?.switch("Enabled", "Suspended")?;
+    call.model.catalog.set_versioning(bucket.id, enabled).await?;
+    Ok(headers::empty(StatusCode::OK))
+}
