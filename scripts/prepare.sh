@@ -30,6 +30,9 @@ has_libclang() {
 has_python() { python3 -c 'import ensurepip, sys, venv; sys.exit(sys.version_info < (3, 10))' 2>/dev/null; }
 
 has_fault_tools() { has ip && has nft && has strace && has unshare && has mount; }
+has_openssl() { has openssl; }
+has_rclone() { has rclone; }
+has_restic() { has restic; }
 
 describe() {
   case $1 in
@@ -38,6 +41,7 @@ describe() {
     libclang) echo "libclang (set LIBCLANG_PATH if it is in an unusual place)" ;;
     python) echo "Python 3.10 or later with venv" ;;
     fault_tools) echo "ip, nft, strace, unshare and mount" ;;
+    *) echo "$1" ;;
   esac
 }
 
@@ -58,10 +62,11 @@ package_of() {
     apt-get:fault_tools) echo iproute2 nftables strace util-linux mount ;;
     dnf:fault_tools) echo iproute nftables strace util-linux ;;
     zypper:fault_tools | pacman:fault_tools) echo iproute2 nftables strace util-linux ;;
+    *) echo "$2" ;;
   esac
 }
 
-# Usage: require compiler|libclang|python|fault_tools...
+# Usage: require compiler|libclang|python|fault_tools|openssl|rclone|restic...
 require() {
   local need manager missing=() packages=() install=() sudo=()
   for need in "$@"; do "has_$need" || missing+=("$need"); done
@@ -118,12 +123,13 @@ build_release() {
 }
 
 # Puts the tests' Python tools on PATH. They are kept outside the checkout, by the list that they came from.
+# Usage: use_cached_venv [MORE_REQUIREMENTS_FILE]
 use_cached_venv() {
   local venv
-  venv=$cache/venv-$({ python3 -VV && cat "$root/tests/requirements.txt"; } | cksum | cut -d' ' -f1)
+  venv=$cache/venv-$({ python3 -VV && cat "$root/tests/requirements.txt" "$@"; } | cksum | cut -d' ' -f1)
   if [ ! -f "$venv/complete" ] || [ ! -x "$venv/bin/python" ]; then
     python3 -m venv --clear "$venv"
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -r "$root/tests/requirements.txt"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -r "$root/tests/requirements.txt" ${1:+-r "$1"}
     touch "$venv/complete"
   fi
   PATH=$venv/bin:$PATH

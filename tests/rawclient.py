@@ -191,6 +191,11 @@ class RawClient:
             Request(method, target, {**self.host, "content-length": str(len(body)), **(headers or {})}, body)
         )
 
+    def post_form(self, form: Mapping[str, Any], data: bytes, filename: str = "file") -> Response:
+        """`form` is what boto3's `generate_presigned_post` gives."""
+        headers, body = form_body(form["fields"], data, filename)
+        return self.unsigned("POST", form["url"], body, headers)
+
     def sign(
         self, method: str, target: str, body: bytes = b"", headers: Headers | None = None, signer: Signer | None = None
     ) -> Request:
@@ -238,6 +243,16 @@ class RawClient:
         request.body += b"\r\n"
         request.headers["content-length"] = str(len(request.body))
         return request
+
+
+def form_body(fields: Headers, data: bytes, filename: str = "file") -> tuple[dict[str, str], bytes]:
+    """The headers and the body that a browser sends."""
+    boundary = "----WebKitFormBoundaryx8Qz3LmT0aVb7KcN"
+    start = f"--{boundary}\r\nContent-Disposition: form-data; name="
+    text = "".join(f'{start}"{name}"\r\n\r\n{value}\r\n' for name, value in fields.items())
+    text += f'{start}"file"; filename="{filename}"\r\nContent-Type: text/html\r\n\r\n'
+    body = text.encode() + data + f"\r\n--{boundary}--\r\n".encode()
+    return {"content-type": f"multipart/form-data; boundary={boundary}"}, body
 
 
 def in_http_chunks(request: Request) -> Request:

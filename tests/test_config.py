@@ -60,8 +60,8 @@ def node(new_cluster) -> Node:
         (f"```toml\n{BASE}```", ["line 1", "remove the ``` lines"]),
         (BASE.replace('"data"', "“data”"), ["line 2", "plain quotes"]),
         (BASE.replace('"data"', '"~/data"'), ["`data_dir`", "whole path"]),
-        (BASE.replace('"data"', '[{path="a", capacity="1T"}, {path="b", capacity="1T"}]'), ["`data_dir`", "several"]),
-        (BASE.replace('"data"', '[{path="a", read_only=true}]'), ["`data_dir`", "read-only"]),
+        (BASE.replace('"data"', '[{path="a", capacity="1T"}, {path="b"}]'), ["`data_dir`", "needs a `capacity`"]),
+        (BASE.replace('"data"', '[{path="a", read_only=true}]'), ["`data_dir`", "no directory to write to"]),
         ("", ["`metadata_dir` is missing", "`data_dir` is missing", "`rpc_secret` is missing", "openssl rand"]),
         # Each of these has the secret in it, which `refused` looks for in the complaint.
         (BASE.replace(SECRET, SECRET[:-1]), ["`rpc_secret`", "64 hexadecimal digits"]),
@@ -119,7 +119,6 @@ def test_every_key_of_garage_is_taken_and_those_without_effect_get_a_notice(node
     tables = {
         "consul_discovery": 'api = "catalog"\nmeta = { owner = "me" }',
         "kubernetes_discovery": 'namespace = "garage"',
-        "s3_web": f'bind_addr = "127.0.0.1:{free_port()}"\nroot_domain = ".web.localhost"',
         "k2v_api": f'api_bind_addr = "127.0.0.1:{free_port()}"',
     }
     (node.dir / "secret").write_text(SECRET + "\n")
@@ -146,6 +145,7 @@ def test_every_key_of_garage_is_taken_and_those_without_effect_get_a_notice(node
     text += f'[s3_api]\napi_bind_addr = "127.0.0.1:{node.s3_port}"\ns3_region = "garage"\nroot_domain = ".s3.test"\n'
     text += f'[admin]\napi_bind_addr = "127.0.0.1:{node.admin_port}"\nadmin_token = "token-{SECRET}"\n'
     text += "".join(f"[{name}]\n{keys}\n" for name, keys in tables.items())
+    text += f'[s3_web]\nbind_addr = "127.0.0.1:{free_port()}"\nroot_domain = ".web.localhost"\nindex = "index.html"\n'
     node.config_file.write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
 
     first = {"GARAGE_DEFAULT_ACCESS_KEY": "GK" + "0" * 24, "GARAGE_DEFAULT_SECRET_KEY": SECRET[::-1]}
@@ -154,9 +154,9 @@ def test_every_key_of_garage_is_taken_and_those_without_effect_get_a_notice(node
     assert node.cli("node", "id", "-q").stdout == f"{node.id}@localhost:{node.rpc_port}\n"
     assert [key["id"] for key in node.json("bucket", "info", "first")["keys"]] == [first["GARAGE_DEFAULT_ACCESS_KEY"]]
     notices = [line for line in node.log().splitlines() if "has no effect" in line]
-    for name in [f"`{key}`" for key in unused] + [f"[{table}]" for table in tables]:
+    for name in [f"`{key}`" for key in unused] + [f"[{table}]" for table in tables] + ["index`"]:
         assert sum(name in notice for notice in notices) == 1, name
-    assert len(notices) == len(unused) + len(tables)
+    assert len(notices) == len(unused) + len(tables) + 1
     assert SECRET not in node.log()
     assert SECRET[::-1] not in node.log()
 

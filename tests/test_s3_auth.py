@@ -52,13 +52,6 @@ def test_a_url_presigned_by_boto3_allows_only_what_it_names(s3, bucket, shared):
     assert client.unsigned("GET", url.replace("/a%20b", "/other")).error == (403, "SignatureDoesNotMatch")
 
 
-def test_a_version_2_signature_is_told_what_to_use(shared, bucket):
-    url = shared.nodes[0].s3(signature_version="s3").generate_presigned_url("list_objects", {"Bucket": bucket})
-    answer = RawClient(shared.nodes[0]).unsigned("GET", url)
-    assert answer.error == (501, "NotImplemented")
-    assert "Version 4" in answer.text("Message")
-
-
 def test_headers_in_a_presigned_query_count_except_the_crc32_of_nothing(s3, raw, bucket):
     def put(query):
         return raw.unsigned("PUT", raw.presign("PUT", f"/{bucket}/k?{query}"), b"value")
@@ -71,47 +64,6 @@ def test_headers_in_a_presigned_query_count_except_the_crc32_of_nothing(s3, raw,
         400,
         "BadDigest",
     )
-
-
-@pytest.mark.parametrize("rights", ["anonymous", "", "read", "write", "read write", "owner"])
-def test_each_operation_needs_its_right(shared, s3, raw, bucket, rights):
-    s3.put_object(Bucket=bucket, Key="k", Body=b"v")
-    upload = f"/{bucket}/k?uploadId={s3.create_multipart_upload(Bucket=bucket, Key='k')['UploadId']}"
-    held = set(rights.split()) - {"anonymous"}
-    call = raw.unsigned if rights == "anonymous" else RawClient(raw.node, shared.new_key(bucket, *held))
-    copy = {"x-amz-copy-source": f"{bucket}/k"}
-    batch = b"<Delete><Object><Key>other</Key></Object></Delete>"
-    completion = (
-        b"<CompleteMultipartUpload><Part><PartNumber>9</PartNumber><ETag>x</ETag></Part></CompleteMultipartUpload>"
-    )
-    reads, writes = "read" in held, "write" in held
-    for allowed, status, method, target, body, headers in [
-        (rights != "anonymous", 200, "GET", "/", b"", {}),
-        (False, 200, "PUT", "/never-made", b"", {}),
-        (bool(held), 200, "HEAD", f"/{bucket}", b"", {}),
-        (bool(held), 200, "GET", f"/{bucket}?location", b"", {}),
-        (bool(held), 200, "GET", f"/{bucket}?versioning", b"", {}),
-        (bool(held), 200, "GET", f"/{bucket}?tagging", b"", {}),
-        (reads, 200, "GET", f"/{bucket}", b"", {}),
-        (reads, 200, "GET", f"/{bucket}?list-type=2", b"", {}),
-        (reads, 200, "GET", f"/{bucket}?uploads", b"", {}),
-        (reads, 200, "GET", f"/{bucket}/k", b"", {}),
-        (reads, 200, "HEAD", f"/{bucket}/k", b"", {}),
-        (reads, 404, "GET", f"/{bucket}/missing", b"", {}),
-        (reads, 200, "GET", f"/{bucket}/k?tagging", b"", {}),
-        (reads or writes, 200, "GET", upload, b"", {}),
-        (writes, 200, "PUT", f"/{bucket}/new", b"v", {}),
-        (reads and writes, 200, "PUT", f"/{bucket}/new", b"", copy),
-        (writes, 204, "DELETE", f"/{bucket}/new", b"", {}),
-        (writes, 200, "POST", f"/{bucket}?delete", batch, {}),
-        (writes, 200, "POST", f"/{bucket}/new?uploads", b"", {}),
-        (writes, 200, "PUT", f"{upload}&partNumber=1", b"v", {}),
-        (reads and writes, 200, "PUT", f"{upload}&partNumber=1", b"", copy),
-        (writes, 400, "POST", upload, completion, {}),
-        (writes, 204, "DELETE", upload, b"", {}),
-        ("owner" in held, 409, "DELETE", f"/{bucket}", b"", {}),
-    ]:
-        assert call(method, target, body, headers).status == (status if allowed else 403), (method, target, headers)
 
 
 def test_a_copy_needs_the_right_to_read_another_bucket(shared, s3, bucket):

@@ -167,3 +167,29 @@ def test_stalled_connections_do_not_keep_others_from_being_served(shared, bucket
         s3 = raw.node.s3(retries={"total_max_attempts": 5})
         s3.put_object(Bucket=bucket, Key="k", Body=LARGE)
         assert read(s3, bucket, "k") == LARGE
+
+
+@pytest.mark.parametrize("header", ["content-md5", "x-amz-checksum-crc32"])
+def test_a_bucket_setting_verifies_whichever_digest_it_is_sent(raw, bucket, header):
+    rule = b"<CORSRule><AllowedOrigin>*</AllowedOrigin><AllowedMethod>GET</AllowedMethod></CORSRule>"
+    document, algorithm = b"<CORSConfiguration>%b</CORSConfiguration>" % rule, header.split("-")[-1]
+    assert raw("PUT", f"/{bucket}?cors", document, {header: checksum(algorithm, b"other")}).error == (400, "BadDigest")
+    assert raw("GET", f"/{bucket}?cors").status == 404
+    assert raw("PUT", f"/{bucket}?cors", document, {header: checksum(algorithm, document)}).status == 200
+
+
+def test_an_anonymous_body_is_unframed_and_verified_too(s3, raw, bucket):
+    def put(key, trailer, signed=False, dropped=()):
+        request = raw.chunked(
+            f"/{bucket}/{key}", [b"va", b"lue"], signed=signed, trailer=("x-amz-checksum-crc32", trailer)
+        )
+        for name in ["authorization", *dropped]:
+            del request.headers[name]
+        return raw.send(request)
+
+    s3.put_bucket_acl(Bucket=bucket, ACL="public-read-write")
+    right = checksum("crc32", b"value")
+    assert put("a", right).status == put("b", right, dropped=["x-amz-content-sha256"]).status == 200
+    assert put("a", checksum("crc32", b"other")).error == (400, "BadDigest")
+    assert put("a", right, signed=True).error == (400, "InvalidArgument")
+    assert read(s3, bucket, "a") == read(s3, bucket, "b") == b"value"

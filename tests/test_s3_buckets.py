@@ -70,18 +70,19 @@ def test_a_key_lists_only_its_own_buckets_page_by_page(shared, bucket):
 def test_tagging_and_versioning_read_as_empty(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=b"v")
     assert s3.get_object_tagging(Bucket=bucket, Key="k")["TagSet"] == []
-    assert s3.get_bucket_tagging(Bucket=bucket)["TagSet"] == []
+    with refused(404, "NoSuchTagSet"):
+        s3.get_bucket_tagging(Bucket=bucket)
     assert "Status" not in s3.get_bucket_versioning(Bucket=bucket)
     with refused(404, "NoSuchKey"):
         s3.get_object_tagging(Bucket=bucket, Key="missing")
 
 
 def test_an_unknown_subresource_never_writes_or_deletes(s3, raw, bucket):
-    subresources = ["acl", "tagging", "policy", "cors", "versioning", "retention", "renameObject", "invented"]
+    subresources = ["encryption", "replication", "notification", "versioning", "renameObject", "invented"]
     for subresource in subresources:
         assert raw("DELETE", f"/{bucket}?{subresource}").error == (501, "NotImplemented")
     s3.put_object(Bucket=bucket, Key="k", Body=b"old")
-    for subresource in [*subresources, "versionId=3"]:
+    for subresource in [*subresources, "policy", "cors"]:
         for method in ["PUT", "DELETE"]:
             assert raw(method, f"/{bucket}/k?{subresource}", b"new").error == (501, "NotImplemented")
     assert read(s3, bucket, "k") == b"old"
@@ -90,23 +91,17 @@ def test_an_unknown_subresource_never_writes_or_deletes(s3, raw, bucket):
 def test_a_header_that_promises_what_we_lack_is_refused(s3, raw, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=b"old")
     for name, value in {
-        "if-match": "*",
-        "if-none-match": "*",
+        "if-unmodified-since": "Sat, 01 Jan 2000 00:00:00 GMT",
         "content-range": "bytes 0-2/9",
-        "x-amz-acl": "public-read",
         "x-amz-checksum-sha512": "AAAA",
-        "x-amz-expected-bucket-owner": "123456789012",
         "x-amz-grant-read": "id=someone",
-        "x-amz-object-lock-mode": "COMPLIANCE",
         "x-amz-server-side-encryption": "AES256",
-        "x-amz-server-side-encryption-customer-algorithm": "AES256",
         "x-amz-storage-class": "GLACIER",
-        "x-amz-tagging": "a=b",
         "x-amz-write-offset-bytes": "3",
     }.items():
         assert raw("PUT", f"/{bucket}/k", b"new", {name: value}).error == (501, "NotImplemented"), name
-    assert raw("DELETE", f"/{bucket}/k", headers={"if-match": "x"}).error == (501, "NotImplemented")
-    assert raw.unsigned("PUT", raw.presign("PUT", f"/{bucket}/k?x-amz-acl=public-read")).error == (
+    assert raw("DELETE", f"/{bucket}/k", headers={"if-none-match": "*"}).error == (501, "NotImplemented")
+    assert raw.unsigned("PUT", raw.presign("PUT", f"/{bucket}/k?x-amz-storage-class=GLACIER")).error == (
         501,
         "NotImplemented",
     )

@@ -157,7 +157,7 @@ def test_a_copy_source_is_decoded_once(s3, raw, bucket):
     for spelling in [source, f"/{source}", f"{source}?versionId=null"]:
         assert raw("PUT", f"/{bucket}/copy", headers={"x-amz-copy-source": spelling}).text("ETag") == etag(b"v")
     for spelling, error in [
-        (f"{source}?versionId=7", (501, "NotImplemented")),
+        (f"{source}?versionId=7", (400, "InvalidArgument")),
         (f"{bucket}/missing", (404, "NoSuchKey")),
         ("no-such-bucket/k", (404, "NoSuchBucket")),
         (bucket, (400, "InvalidArgument")),
@@ -197,7 +197,8 @@ def test_a_batch_delete_reports_each_key(s3, bucket):
     kept = [{"Key": "versioned", "VersionId": "7"}, {"Key": "guarded", "ETag": '"x"'}]
     answer = s3.delete_objects(Bucket=bucket, Delete={"Objects": doomed + kept})
     assert answer["Deleted"] == doomed
-    assert [(error["Key"], error["Code"]) for error in answer["Errors"]] == [(k["Key"], "NotImplemented") for k in kept]
+    errors = [(error["Key"], error["Code"]) for error in answer["Errors"]]
+    assert errors == [("versioned", "InvalidArgument"), ("guarded", "PreconditionFailed")]
     assert [found["Key"] for found in s3.list_objects_v2(Bucket=bucket)["Contents"]] == [
         "guarded",
         "spaced",

@@ -6,7 +6,7 @@ use clap::{ArgGroup, Args, Subcommand};
 use super::session::{Consent, Session};
 use super::text::{Page, count, joined, size};
 use crate::api::admin::{AliasBucket, BucketInfo, Change, ChangeGrant, CreateBucket, DeleteBucket, GetBucket};
-use crate::api::admin::{ListBuckets, SetQuotas, UnaliasBucket};
+use crate::api::admin::{ListBuckets, SetQuotas, SetWebsite, UnaliasBucket};
 use crate::model::Rights;
 use crate::node::config::parse_size;
 
@@ -42,6 +42,23 @@ pub enum Command {
         /// The key whose alias it is
         #[arg(long, value_name = "KEY")]
         local: Option<String>,
+    },
+    /// Serve a bucket to anyone on the website port, or stop doing so
+    #[command(group(ArgGroup::new("switch").required(true)))]
+    Website {
+        bucket: String,
+        /// Every object in the bucket becomes public there
+        #[arg(long, group = "switch")]
+        allow: bool,
+        /// Stop serving it
+        #[arg(long, group = "switch")]
+        deny: bool,
+        /// The page for a path that ends in a slash [default: index.html]
+        #[arg(short, long, value_name = "NAME", conflicts_with = "deny")]
+        index_document: Option<String>,
+        /// The page to send with a 403 or 404
+        #[arg(short, long, value_name = "KEY", conflicts_with = "deny")]
+        error_document: Option<String>,
     },
     /// Limit what a bucket may hold
     #[command(group(ArgGroup::new("quotas").required(true).multiple(true)))]
@@ -108,6 +125,9 @@ impl Command {
                     |bucket: &Option<_>| bucket.as_ref().map_or_else(|| Page::of("Removed the alias."), info_page);
                 session.run(UnaliasBucket { alias, key: local }, page).await
             }
+            Self::Website { bucket, allow, deny: _, index_document, error_document } => {
+                session.run(SetWebsite { bucket, allow, index_document, error_document }, info_page).await
+            }
             Self::SetQuotas { bucket, max_size, max_objects } => {
                 let (max_bytes, max_objects) = (max_size.unwrap_or_default(), max_objects.unwrap_or_default());
                 session.run(SetQuotas { bucket, max_bytes, max_objects }, info_page).await
@@ -146,6 +166,13 @@ fn info_page(bucket: &BucketInfo) -> Page {
     }
     fields.extend(bucket.quotas.max_objects.map(|most| ("Maximum objects", most.to_string())));
     fields.extend(bucket.quotas.max_bytes.map(|most| ("Maximum size", size(most))));
+    if let Some(website) = &bucket.website {
+        fields.push(("Website", "every object is public on the website port".into()));
+        fields.extend(website.index_document.clone().map(|name| ("Index document", name)));
+        fields.extend(website.error_document.clone().map(|key| ("Error document", key)));
+        fields.extend(website.redirects_to.clone().map(|host| ("Redirects to", host)));
+    }
+    fields.extend(bucket.is_public.then(|| ("Public", "by its policy or its ACL".into())));
     page.fields(fields);
     if bucket.keys.is_empty() {
         page.paragraph("No key may use it. `carport bucket allow` gives rights.");

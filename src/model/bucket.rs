@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::access::{Account, Sharing};
 use super::{AccessKey, BucketLock, Error, KeyUid, Quotas, Result, Tags, lifecycle};
 use crate::crdt::Register;
 use crate::env::Time;
@@ -65,6 +66,9 @@ pub struct Bucket {
     pub aliases: BTreeSet<String>,
     pub created: Time,
     pub grants: BTreeMap<KeyUid, Rights>,
+    /// The key that is shown as its owner. Only `grants` give rights.
+    pub owner: Account,
+    pub sharing: Sharing,
     pub versioning: Versioning,
     pub lock: Option<BucketLock>,
     pub tags: Tags,
@@ -76,6 +80,25 @@ pub struct Bucket {
 }
 
 impl Bucket {
+    /// `owner` gets all rights.
+    pub(super) fn new(id: BucketId, name: &str, created: Time, owner: Option<&AccessKey>) -> Self {
+        Self {
+            id,
+            name: name.into(),
+            aliases: BTreeSet::new(),
+            created,
+            grants: owner.map(|owner| (owner.uid, Rights::ALL)).into_iter().collect(),
+            owner: owner.map_or_else(|| Account::nobody(name), Account::from),
+            sharing: Sharing::default(),
+            versioning: Versioning::Off,
+            lock: None,
+            tags: Tags::new(),
+            lifecycle: Vec::new(),
+            quotas: Quotas::default(),
+            closing: None,
+        }
+    }
+
     pub fn rights(&self, key: &AccessKey) -> Rights {
         self.grants.get(&key.uid).copied().unwrap_or_default()
     }

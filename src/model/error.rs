@@ -18,6 +18,13 @@ pub enum Error {
     #[error("{0}")]
     InvalidBucketState(&'static str),
 
+    #[error("the bucket's public access block has {0} on")]
+    PublicAccessBlocked(&'static str),
+    #[error("the bucket does not allow ACLs, since its ownership is BucketOwnerEnforced")]
+    AclsDisabled,
+    #[error("a bucket whose ACL grants something cannot have the ownership BucketOwnerEnforced")]
+    AclInUse,
+
     #[error("the object does not exist")]
     NoSuchKey,
     #[error("the version does not exist")]

@@ -1,5 +1,6 @@
 //! Buckets, keys, objects and uploads: S3's rules without HTTP.
 
+pub mod access;
 pub mod body;
 mod bucket;
 mod cached;
@@ -8,6 +9,7 @@ pub mod checksum;
 mod commit;
 mod compound_key;
 mod condition;
+mod cors;
 mod encryption;
 mod error;
 mod expiry;
@@ -25,6 +27,7 @@ mod upload;
 mod usage;
 mod version;
 mod versioning;
+mod website;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,6 +41,7 @@ pub use bucket::{Bucket, BucketId, Rights, Versioning, check_bucket_name, delete
 pub use catalog::Catalog;
 pub use checksum::{Algorithm, Checksum, ChecksumType, Hasher};
 pub use condition::Condition;
+pub use cors::CorsRule;
 pub use encryption::{Cipher, Encryption};
 pub use error::{Error, Result};
 pub use expiry::ExpiryCursor;
@@ -52,6 +56,7 @@ pub use ownership::Ownership;
 pub use upload::{Part, Upload, UploadId, ended_uploads, part_audits};
 pub use usage::{Quotas, Usage};
 pub use version::{VersionId, version_chores};
+pub use website::{NewKey, Pages, Redirect, RoutingRule, Website};
 
 #[derive(Clone, Debug)]
 pub struct Settings {

@@ -6,6 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::access::{Account, ObjectAccess};
 use super::body::{Body, HasBody, note_superseded};
 use super::version::{VersionChore, implied_by_head, version_chores};
 use super::{BucketId, Checksum, Encryption, Protection, UploadId, Usage, VersionId, usage};
@@ -63,6 +64,7 @@ pub struct Attributes {
     pub headers: Headers,
     pub protection: Protection,
     pub tags: Tags,
+    pub access: ObjectAccess,
     /// With it, the ETag is keyed and the checksum concealed. It never changes.
     pub encryption: Option<Encryption>,
 }
@@ -131,7 +133,10 @@ impl Object {
 
     pub(super) fn pointer(&self) -> Self {
         let Self { size, etag, modified, is_delete_marker, order, is_null, .. } = *self;
+        let mut attributes = Attributes::default();
+        attributes.access.owner.clone_from(&self.attributes.access.owner);
         Self {
+            attributes,
             is_delete_marker,
             order,
             is_null,
@@ -142,7 +147,7 @@ impl Object {
 
     pub(super) fn listed(&self) -> ListedObject {
         let Self { size, etag, modified, order, is_null, .. } = *self;
-        ListedObject { size, etag, modified, order, is_null }
+        ListedObject { size, etag, modified, owner: self.attributes.access.owner.clone().map(Box::new), order, is_null }
     }
 
     /// An object that was put whole has one part.
@@ -170,6 +175,8 @@ pub struct ListedObject {
     pub size: u64,
     pub etag: ETag,
     pub modified: Time,
+    /// `None` stands for the bucket's owner.
+    pub owner: Option<Box<Account>>,
     pub(super) order: Stamp,
     pub(super) is_null: bool,
 }

@@ -25,7 +25,7 @@ pub struct Upload {
     /// The access key that began it.
     pub initiator: String,
     pub checksum: Option<(Algorithm, ChecksumType)>,
-    /// Empty in a listing.
+    /// A listing has only the owner and the ACL.
     pub attributes: Attributes,
 }
 
@@ -62,7 +62,8 @@ impl Schema for Uploads {
 
     fn listed(row: &Self::Row) -> Option<Register<Upload>> {
         Some(row.project(|upload| {
-            Some(Upload { attributes: Attributes::default(), initiator: upload.initiator.clone(), ..*upload })
+            let attributes = Attributes { access: upload.attributes.access.clone(), ..Attributes::default() };
+            Some(Upload { attributes, initiator: upload.initiator.clone(), ..*upload })
         }))
     }
 

@@ -12,6 +12,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 
 use super::config::Config;
+use crate::api::server::{Listener, Tls, TlsFiles};
 use crate::store::DirUse;
 
 /// Lets a burst of clients wait for their turn, and not for a retransmission.
@@ -19,8 +20,9 @@ const BACKLOG: u32 = 4096;
 
 pub struct Listeners {
     pub rpc: TcpListener,
-    pub s3: Option<TcpListener>,
-    pub admin: Option<TcpListener>,
+    pub s3: Option<Listener>,
+    pub web: Option<Listener>,
+    pub admin: Option<Listener>,
 }
 
 /// Changes nothing on disk, so that a node that cannot run leaves no trace.
@@ -30,18 +32,31 @@ pub fn claim(config: &Config) -> Result<Listeners> {
         check_writable("data_dir", &dir.path)?;
     }
     let s3 = config.s3_bind.map(|address| listen("[s3_api] api_bind_addr", "CARPORT_S3_API_API_BIND_ADDR", address));
-    let (s3, rpc) = (s3.transpose()?, listen("rpc_bind_addr", "CARPORT_RPC_BIND_ADDR", config.rpc.bind)?);
-    Ok(Listeners { s3, rpc, admin: listen_for_admins(config)? })
+    let s3 = s3.map(|tcp| secure("[s3_api]", tcp?, config.s3_tls.as_ref()));
+    let web = config.web.as_ref().map(|web| {
+        secure("[s3_web]", listen("[s3_web] bind_addr", "CARPORT_S3_WEB_BIND_ADDR", web.bind)?, web.tls.as_ref())
+    });
+    Ok(Listeners {
+        s3: s3.transpose()?,
+        web: web.transpose()?,
+        rpc: listen("rpc_bind_addr", "CARPORT_RPC_BIND_ADDR", config.rpc.bind)?,
+        admin: listen_for_admins(config)?,
+    })
 }
 
-fn listen_for_admins(config: &Config) -> Result<Option<TcpListener>> {
+fn secure(table: &str, tcp: TcpListener, files: Option<&TlsFiles>) -> Result<Listener> {
+    let tls = files.map(Tls::load).transpose().map_err(|cause| anyhow!("cannot set up TLS for {table}: {cause}"))?;
+    Ok(Listener { tcp, tls })
+}
+
+fn listen_for_admins(config: &Config) -> Result<Option<Listener>> {
     let Some(address) = config.admin.bind else { return Ok(None) };
     match listen("[admin] api_bind_addr", "CARPORT_ADMIN_API_BIND_ADDR", address) {
         Err(error) if config.admin.is_optional => {
             tracing::warn!("running without the console: {error}");
             Ok(None)
         }
-        listener => listener.map(Some),
+        tcp => secure("[admin]", tcp?, config.admin.tls.as_ref()).map(Some),
     }
 }
 

@@ -11,13 +11,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
-use tokio::net::TcpListener;
 use tracing::{info, warn};
 
 use crate::api::admin::port::{self, Tokens};
 use crate::api::admin::{Admin, S3Port};
-use crate::api::s3::{self, S3Config};
-use crate::api::server::Limits;
+use crate::api::s3::{self, S3Config, WebConfig};
+use crate::api::server::{Limits, Listener};
 use crate::env::Env;
 use crate::layout::View;
 use crate::repair::Core;
@@ -36,8 +35,9 @@ pub struct Node {
     mesh: Arc<Mesh>,
     /// The router holds it only weakly.
     admin: Arc<Admin>,
-    admin_port: Option<(TcpListener, Tokens, Limits)>,
-    s3: Option<(TcpListener, S3Config)>,
+    admin_port: Option<(Listener, Tokens, Limits)>,
+    s3: Option<(Listener, S3Config)>,
+    web: Option<(Listener, WebConfig)>,
 }
 
 /// Fails as [`Node::start`] would for a port or a folder, and changes nothing.
@@ -83,19 +83,23 @@ impl Node {
         admin_port::announce(&config, &tokens);
         first_run::provide_access(&config, &core, &admin, greet).await?;
         mesh.start(listeners.rpc);
+        let web = listeners.web.zip(config.web.map(|web| web.config));
         let admin_port = listeners.admin.map(|listener| (listener, tokens, config.s3.limits.clone()));
-        Ok(Self { core, mesh, admin, admin_port, s3: listeners.s3.map(|listener| (listener, config.s3)) })
+        Ok(Self { core, mesh, admin, admin_port, web, s3: listeners.s3.map(|listener| (listener, config.s3)) })
     }
 
     /// Serves until `stop`, and then until running requests have finished.
     pub async fn serve(self, stop: impl Future<Output = ()>) {
-        let (Self { core, mesh, admin, admin_port, s3 }, stop) = (self, stop.shared());
+        let (Self { core, mesh, admin, admin_port, s3, web }, stop) = (self, stop.shared());
         let s3 = s3.map(|(listener, config)| {
             s3::serve(core.env.clone(), core.model.clone(), admin.s3.meters.clone(), config, listener, stop.clone())
         });
+        let web = web.map(|(listener, config)| {
+            s3::serve_websites(core.env.clone(), core.model.clone(), config, listener, stop.clone())
+        });
         let admin_port = admin_port
             .map(|(listener, tokens, limits)| port::serve(admin.clone(), tokens, limits, listener, stop.clone()));
-        tokio::join!(OptionFuture::from(s3), OptionFuture::from(admin_port), stop);
+        tokio::join!(OptionFuture::from(s3), OptionFuture::from(web), OptionFuture::from(admin_port), stop);
         mesh.stop();
         info!("stopped");
     }

@@ -32,6 +32,7 @@ impl Operation for AliasBucket {
     }
 }
 
+/// Removes one of a bucket's names.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct UnaliasBucket {
     pub alias: String,
@@ -81,6 +82,7 @@ impl<T> Change<T> {
     }
 }
 
+/// Limits what a bucket may hold.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct SetQuotas {
     pub bucket: String,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Error, Operation, Result, Timestamp};
+use super::{Admin, Error, Operation, Result, Timestamp, WebsiteInfo};
 use crate::model::{self, AccessKey, Bucket, BucketId, Quotas, Rights, Usage};
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -18,6 +18,9 @@ pub struct BucketInfo {
     pub aliases: Vec<String>,
     pub key_aliases: Vec<KeyAlias>,
     pub quotas: Quotas,
+    pub website: Option<WebsiteInfo>,
+    /// Whether its policy or its own ACL lets strangers in.
+    pub is_public: bool,
     /// `None` in a list of buckets, and while some partition has no replica up.
     pub usage: Option<Usage>,
 }
@@ -53,6 +56,8 @@ impl BucketInfo {
             aliases: bucket.aliases.iter().cloned().collect(),
             key_aliases: key_aliases.collect(),
             quotas: bucket.quotas,
+            website: bucket.sharing.website.as_ref().map(WebsiteInfo::from),
+            is_public: bucket.sharing.is_public(),
             usage: None,
         }
     }

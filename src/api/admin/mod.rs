@@ -18,6 +18,7 @@ mod registry;
 mod repair;
 mod stats;
 mod timestamp;
+mod website;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -46,6 +47,7 @@ use registry::{Entry, entry};
 pub use repair::*;
 pub use stats::*;
 pub use timestamp::Timestamp;
+pub use website::*;
 
 const OPERATIONS: &[Entry] = &[
     entry::<GetStatus>(),
@@ -73,6 +75,7 @@ const OPERATIONS: &[Entry] = &[
     entry::<AliasBucket>(),
     entry::<UnaliasBucket>(),
     entry::<SetQuotas>(),
+    entry::<SetWebsite>(),
     entry::<ListKeys>(),
     entry::<GetKey>(),
     entry::<CreateKey>(),

@@ -9,7 +9,7 @@ use percent_encoding::utf8_percent_encode;
 use super::call::Call;
 use super::error::Result;
 use super::query::COMPONENT;
-use super::{headers, retention, sse, tags};
+use super::{acl, headers, retention, sse, tags};
 use crate::env::Time;
 use crate::model::lifecycle::Subject;
 use crate::model::{Attributes, Bucket, Cipher, Model, Object, VersionId, Versioning};
@@ -18,12 +18,13 @@ pub const VERSION_ID: &str = "x-amz-version-id";
 pub const DELETE_MARKER: &str = "x-amz-delete-marker";
 
 /// For a new object or upload. If it is to be encrypted, its cipher comes too.
-pub fn from_headers(call: &Call<'_>, sent: &HeaderMap) -> Result<(Attributes, Option<Cipher>)> {
+pub fn from_headers(call: &Call<'_>, bucket: &Bucket, sent: &HeaderMap) -> Result<(Attributes, Option<Cipher>)> {
     let cipher = sse::OWN.key(sent)?.map(|key| call.model.new_cipher(&key));
     let attributes = Attributes {
         headers: headers::to_store(sent)?,
         protection: retention::from_headers(sent, call.model.now())?,
         tags: tags::from_headers(sent)?,
+        access: acl::of_new_object(call, bucket, sent)?,
         encryption: cipher.as_ref().map(Cipher::encryption),
     };
     Ok((attributes, cipher))

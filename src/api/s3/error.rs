@@ -32,10 +32,13 @@ macro_rules! codes {
 }
 
 codes! {
+    AccessControlListNotSupported BAD_REQUEST "The bucket does not allow ACLs.",
     AccessDenied FORBIDDEN "Access Denied",
+    AccessForbidden FORBIDDEN "This CORS request is not allowed.",
     AuthorizationHeaderMalformed BAD_REQUEST "The authorization header is malformed.",
     AuthorizationQueryParametersError BAD_REQUEST "The presigned URL is malformed.",
     BadDigest BAD_REQUEST "The digest you specified did not match what was received.",
+    BadRequest BAD_REQUEST "The request lacks something that it needs.",
     BucketAlreadyExists CONFLICT "The requested bucket name is not available.",
     BucketAlreadyOwnedByYou CONFLICT "The bucket exists, and you own it.",
     BucketNotEmpty CONFLICT "The bucket you tried to delete is not empty.",
@@ -47,6 +50,7 @@ codes! {
     InternalError INTERNAL_SERVER_ERROR "We encountered an internal error. Please try again.",
     InvalidAccessKeyId FORBIDDEN "The access key id you provided does not exist in our records.",
     InvalidArgument BAD_REQUEST "An argument is not valid.",
+    InvalidBucketAclWithObjectOwnership BAD_REQUEST "The bucket's ACL and its ownership conflict.",
     InvalidBucketName BAD_REQUEST "The specified bucket is not valid.",
     InvalidBucketState CONFLICT "The request is not valid with the current state of the bucket.",
     InvalidDigest BAD_REQUEST "The Content-MD5 you specified is not valid.",
@@ -55,27 +59,37 @@ codes! {
     InvalidPart BAD_REQUEST "A specified part could not be found, or its ETag or checksum did not match.",
     InvalidPartNumber RANGE_NOT_SATISFIABLE "The requested partnumber is not satisfiable.",
     InvalidPartOrder BAD_REQUEST "The list of parts was not in ascending order.",
+    InvalidPolicyDocument BAD_REQUEST "The form's policy is not valid.",
     InvalidRange RANGE_NOT_SATISFIABLE "The requested range is not satisfiable.",
     InvalidRequest BAD_REQUEST "The request is not valid.",
     InvalidRetentionPeriod BAD_REQUEST "The default retention period is not valid.",
     InvalidTag BAD_REQUEST "A tag is not valid.",
     InvalidURI BAD_REQUEST "Couldn't parse the specified URI.",
     KeyTooLongError BAD_REQUEST "Your key is too long.",
+    MalformedACLError BAD_REQUEST "A grant needs a grantee and a known permission.",
+    MalformedPolicy BAD_REQUEST "The policy is not valid.",
+    MalformedPOSTRequest BAD_REQUEST "The body is not well-formed multipart/form-data.",
     MalformedTrailerError BAD_REQUEST "The trailer is malformed.",
     MalformedXML BAD_REQUEST "The XML you provided was not well-formed.",
     MaxMessageLengthExceeded BAD_REQUEST "Your request was too big.",
+    MaxPostPreDataLengthExceededError BAD_REQUEST "The fields that precede the form's file are too large.",
     MetadataTooLarge BAD_REQUEST "Your metadata headers exceed the maximum allowed metadata size.",
     MethodNotAllowed METHOD_NOT_ALLOWED "The specified method is not allowed against this resource.",
     MissingContentLength LENGTH_REQUIRED "You must provide the Content-Length HTTP header.",
     NoSuchBucket NOT_FOUND "The specified bucket does not exist.",
+    NoSuchBucketPolicy NOT_FOUND "The bucket has no policy.",
+    NoSuchCORSConfiguration NOT_FOUND "The bucket has no CORS configuration.",
     NoSuchKey NOT_FOUND "The specified key does not exist.",
     NoSuchLifecycleConfiguration NOT_FOUND "The lifecycle configuration does not exist.",
     NoSuchObjectLockConfiguration NOT_FOUND "The specified object does not have that object lock setting.",
+    NoSuchPublicAccessBlockConfiguration NOT_FOUND "The bucket has no public access block.",
     NoSuchTagSet NOT_FOUND "The bucket has no tags.",
     NoSuchUpload NOT_FOUND "The specified upload does not exist. It may have been aborted or completed.",
     NoSuchVersion NOT_FOUND "The specified version does not exist.",
+    NoSuchWebsiteConfiguration NOT_FOUND "The bucket has no website configuration.",
     NotImplemented NOT_IMPLEMENTED "The request needs a feature that is not implemented.",
     ObjectLockConfigurationNotFoundError NOT_FOUND "The bucket does not have object lock.",
+    OwnershipControlsNotFoundError NOT_FOUND "The bucket has no ownership controls.",
     PreconditionFailed PRECONDITION_FAILED "At least one of the pre-conditions you specified did not hold",
     QuotaExceeded FORBIDDEN "The bucket's quota would be exceeded.",
     RequestTimeout BAD_REQUEST "Your connection was not read from or written to within the timeout period.",
@@ -147,12 +161,16 @@ impl S3Error {
         self
     }
 
+    pub fn headers(&self) -> impl Iterator<Item = (&'static str, &HeaderValue)> {
+        self.0.headers.iter().map(|(name, value)| (*name, value))
+    }
+
     pub fn write(&self, xml: &mut Xml) {
         xml.value("Code", format_args!("{:?}", self.0.code)).text("Message", &parsable(&self.0.message));
     }
 
     pub fn document(&self, request_id: impl Display) -> Xml {
-        let mut xml = Xml::error();
+        let mut xml = Xml::without_namespace("Error");
         self.write(&mut xml);
         for (element, value) in &self.0.details {
             xml.text(element, &parsable(value));
@@ -233,6 +251,9 @@ impl From<model::Error> for S3Error {
             BucketExists { owned_by_caller: false } => Code::BucketAlreadyExists.into(),
             BucketNotEmpty => Code::BucketNotEmpty.into(),
             InvalidBucketName(_) => because(Code::InvalidBucketName),
+            PublicAccessBlocked(_) => because(Code::AccessDenied),
+            AclsDisabled => because(Code::AccessControlListNotSupported),
+            AclInUse => because(Code::InvalidBucketAclWithObjectOwnership),
             NoSuchAccessKey => Code::InvalidAccessKeyId.into(),
             NoSuchUpload => Code::NoSuchUpload.into(),
             InvalidPart(number) => because(Code::InvalidPart).with("PartNumber", number),

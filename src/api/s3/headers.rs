@@ -5,14 +5,17 @@ use std::fmt::Display;
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use http::header::IntoHeaderName;
+use http::header::{HOST, IntoHeaderName};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use super::error::{Code, Result, invalid_argument};
 use super::query::Query;
+use crate::api::server::Client;
 use crate::model::Headers;
 
 pub const COPY_SOURCE: &str = "x-amz-copy-source";
+pub const REDIRECT_LOCATION: &str = "x-amz-website-redirect-location";
+pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const METADATA_PREFIX: &str = "x-amz-meta-";
 /// The headers besides user metadata that are kept with an object, and that a read may override.
 pub const STORED: [&str; 6] =
@@ -42,6 +45,16 @@ pub fn flag(headers: &HeaderMap, name: &str) -> Result<bool> {
     Ok(parsed(headers, name, |value| value.to_ascii_lowercase().parse().ok())?.unwrap_or(false))
 }
 
+pub fn host(headers: &HeaderMap) -> &str {
+    headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default()
+}
+
+/// For the URLs in an answer. A proxy's word is good enough for that, and for nothing else.
+pub fn scheme(client: &Client, headers: &HeaderMap) -> &'static str {
+    let is_forwarded = headers.get(FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
+    if is_forwarded || client.tls_version().is_some() { "https" } else { "http" }
+}
+
 /// A presigned URL may carry `x-amz-*` headers in its query. They count as much as if they were sent as headers.
 pub fn hoist(query: &Query<'_>, headers: &mut HeaderMap) -> Result<()> {
     // The JavaScript SDK signs this, the CRC32 of no bytes, into URLs for bodies that it has never seen.
@@ -65,10 +78,15 @@ pub fn hoist(query: &Query<'_>, headers: &mut HeaderMap) -> Result<()> {
 
 /// What is kept with the object.
 pub fn to_store(headers: &HeaderMap) -> Result<Headers> {
+    let is_link =
+        |link: &&str| link.is_empty() || ["/", "http://", "https://"].iter().any(|start| link.starts_with(start));
+    if let Some(link) = text(headers, REDIRECT_LOCATION)?.filter(|link| !is_link(link)) {
+        return Err(invalid_argument(REDIRECT_LOCATION, link, "must start with /, http:// or https://"));
+    }
     let (mut stored, mut metadata_bytes, mut stored_bytes) = (Headers::new(), 0, 0);
     for name in headers.keys().map(HeaderName::as_str) {
         let metadata_name = name.strip_prefix(METADATA_PREFIX);
-        if metadata_name.is_none() && !STORED.contains(&name) {
+        if metadata_name.is_none() && !STORED.contains(&name) && name != REDIRECT_LOCATION {
             continue;
         }
         let mut value = headers.get_all(name).iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b',');

@@ -19,7 +19,7 @@ use super::call::Call;
 use super::checksums::{self, Digester};
 use super::error::{Code, Result};
 use super::route::Operation;
-use super::{headers, xml};
+use super::{form, headers, xml};
 use crate::api::server::{RequestBody, STREAM_BYTES};
 use crate::model::{Algorithm, Checksum, Digests};
 
@@ -57,6 +57,7 @@ enum State {
 struct Checks {
     promises: Promises,
     decoder: Option<Decoder>,
+    file: Option<Box<form::File>>,
     sha256: Option<(Sha256, [u8; 32])>,
     digester: Digester,
     received: u64,
@@ -115,7 +116,7 @@ impl Unread {
         let chunked = matches!(self.protection, Protection::Chunks(_));
         let length = match chunked {
             true => headers::parsed(headers, "x-amz-decoded-content-length", |digits| digits.parse().ok())?,
-            false => self.body.length(),
+            false => self.body.length().filter(|_| !matches!(self.protection, Protection::Form(_))),
         };
         let decode_md5 =
             |text| STANDARD.decode(text).ok().and_then(|md5| md5.try_into().ok()).ok_or(Code::InvalidDigest);
@@ -133,13 +134,15 @@ impl Unread {
     }
 
     fn open(self, promises: Promises, algorithm: Option<Algorithm>) -> Payload {
-        let (decoder, sha256) = match self.protection {
-            Protection::Unsigned => (None, None),
-            Protection::Sha256(digest) => (None, Some((Sha256::new(), digest))),
-            Protection::Chunks(chain) => (Some(Decoder::new(chain)), None),
-        };
+        let (mut decoder, mut file, mut sha256) = (None, None, None);
+        match self.protection {
+            Protection::Unsigned => {}
+            Protection::Sha256(digest) => sha256 = Some((Sha256::new(), digest)),
+            Protection::Chunks(chain) => decoder = Some(Decoder::new(chain)),
+            Protection::Form(rest) => file = Some(rest),
+        }
         let length = promises.length;
-        let checks = Checks { promises, decoder, sha256, digester: Digester::new(algorithm), received: 0 };
+        let checks = Checks { promises, decoder, file, sha256, digester: Digester::new(algorithm), received: 0 };
         Payload { body: self.body, framed: Bytes::new(), length, state: State::Reading(Box::new(checks)) }
     }
 }
@@ -153,9 +156,10 @@ impl Promises {
 impl Checks {
     /// Takes the next piece of data from the front of `framed`, or all of `framed` if it has none.
     fn take(&mut self, framed: &mut Bytes) -> Result<Option<Bytes>> {
-        let data = match &mut self.decoder {
-            Some(decoder) => decoder.decode(framed)?,
-            None => Some(std::mem::take(framed)).filter(|data| !data.is_empty()),
+        let data = match (&mut self.decoder, &mut self.file) {
+            (Some(decoder), _) => decoder.decode(framed)?,
+            (_, Some(file)) => file.decode(std::mem::take(framed))?,
+            _ => Some(std::mem::take(framed)).filter(|data| !data.is_empty()),
         };
         let Some(data) = data else { return Ok(None) };
         self.received = self.received.saturating_add(data.len() as u64);
@@ -170,7 +174,8 @@ impl Checks {
     }
 
     fn verify(self) -> Result<Digests> {
-        let Self { promises, decoder, sha256, digester, received } = self;
+        let Self { promises, decoder, file, sha256, digester, received } = self;
+        file.map(|file| file.finish()).transpose()?;
         let trailer = decoder.map(Decoder::finish).transpose()?.flatten();
         if promises.length.is_some_and(|length| received < length) {
             return Err(Code::IncompleteBody.into());

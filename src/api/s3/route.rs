@@ -5,6 +5,7 @@
 
 use http::Method;
 
+use super::auth::v2;
 use super::error::{Code, Result, S3Error, not_implemented};
 use super::query::Query;
 use super::target::Target;
@@ -50,14 +51,32 @@ pub enum Operation {
     DeleteObjectTagging,
     PutObjectRetention,
     PutObjectLegalHold,
-    /// No request is routed to these two. They are rights that some deletes and changes of a lock need besides.
-    BypassGovernanceRetention,
-    LiftLegalHold,
+    GetBucketAcl,
+    PutBucketAcl,
+    GetBucketCors,
+    PutBucketCors,
+    DeleteBucketCors,
+    GetBucketOwnershipControls,
+    PutBucketOwnershipControls,
+    DeleteBucketOwnershipControls,
+    GetBucketPolicy,
+    PutBucketPolicy,
+    DeleteBucketPolicy,
+    GetBucketPolicyStatus,
+    GetPublicAccessBlock,
+    PutPublicAccessBlock,
+    DeletePublicAccessBlock,
+    GetBucketWebsite,
+    PutBucketWebsite,
+    DeleteBucketWebsite,
+    GetObjectAcl,
+    PutObjectAcl,
+    PostObject,
 }
 
 /// Every parameter that selects an operation in S3, whether or not we have it.
 #[rustfmt::skip]
-const SUBRESOURCES: &[&str] = &[
+pub const SUBRESOURCES: &[&str] = &[
     "abac", "accelerate", "acl", "analytics", "annotation", "attributes", "cors", "delete", "encryption",
     "intelligent-tiering", "inventory", "legal-hold", "lifecycle", "location", "logging", "metadataConfiguration",
     "metadataInventoryTable", "metadataJournalTable", "metadataTable", "metrics", "notification", "object-lock",
@@ -104,7 +123,25 @@ pub fn route(method: &Method, target: &Target<'_>, query: &Query<'_>, copies: bo
             ("PUT", "object-lock") => PutObjectLockConfiguration,
             ("GET", "uploads") => ListMultipartUploads,
             ("POST", "delete") => DeleteObjects,
-            ("POST", "") => return Err(not_implemented("Uploading with a POST form")),
+            ("POST", "") => PostObject,
+            ("GET", "acl") => GetBucketAcl,
+            ("PUT", "acl") => PutBucketAcl,
+            ("GET", "cors") => GetBucketCors,
+            ("PUT", "cors") => PutBucketCors,
+            ("DELETE", "cors") => DeleteBucketCors,
+            ("GET", "ownershipControls") => GetBucketOwnershipControls,
+            ("PUT", "ownershipControls") => PutBucketOwnershipControls,
+            ("DELETE", "ownershipControls") => DeleteBucketOwnershipControls,
+            ("GET", "policy") => GetBucketPolicy,
+            ("PUT", "policy") => PutBucketPolicy,
+            ("DELETE", "policy") => DeleteBucketPolicy,
+            ("GET", "policyStatus") => GetBucketPolicyStatus,
+            ("GET", "publicAccessBlock") => GetPublicAccessBlock,
+            ("PUT", "publicAccessBlock") => PutPublicAccessBlock,
+            ("DELETE", "publicAccessBlock") => DeletePublicAccessBlock,
+            ("GET", "website") => GetBucketWebsite,
+            ("PUT", "website") => PutBucketWebsite,
+            ("DELETE", "website") => DeleteBucketWebsite,
             _ => return Err(unknown(method, subresource)),
         },
         ("GET", "") => GetObject,
@@ -112,6 +149,8 @@ pub fn route(method: &Method, target: &Target<'_>, query: &Query<'_>, copies: bo
         ("GET", "tagging") => GetObjectTagging,
         ("PUT", "tagging") => PutObjectTagging,
         ("DELETE", "tagging") => DeleteObjectTagging,
+        ("GET", "acl") => GetObjectAcl,
+        ("PUT", "acl") => PutObjectAcl,
         ("GET", "attributes") => GetObjectAttributes,
         ("GET", "retention") => GetObjectRetention,
         ("PUT", "retention") => PutObjectRetention,
@@ -128,7 +167,11 @@ pub fn route(method: &Method, target: &Target<'_>, query: &Query<'_>, copies: bo
         ("GET", "uploadId") => ListParts,
         _ => return Err(unknown(method, subresource)),
     };
-    match query.iter().find(|&(name, value)| name != subresource && !operation.takes(name, value)) {
+    let is_signature = |name| v2::PARAMETERS.contains(&name) && query.has("AWSAccessKeyId");
+    match query
+        .iter()
+        .find(|&(name, value)| name != subresource && !operation.takes(name, value) && !is_signature(name))
+    {
         Some(("partNumber", _)) => Err(Code::InvalidArgument.because("A partNumber needs an uploadId and a key.")),
         Some((name, _)) => Err(not_implemented(format!("The parameter {name} of {operation:?}"))),
         None => Ok(operation),
@@ -137,7 +180,6 @@ pub fn route(method: &Method, target: &Target<'_>, query: &Query<'_>, copies: bo
 
 fn unknown(method: &Method, subresource: &str) -> S3Error {
     match (method.as_str(), subresource) {
-        ("OPTIONS", _) => not_implemented("CORS"),
         ("GET" | "HEAD" | "PUT" | "POST" | "DELETE", name) if !name.is_empty() => {
             not_implemented(format!("{method} ?{name}"))
         }
@@ -148,39 +190,14 @@ fn unknown(method: &Method, subresource: &str) -> S3Error {
 impl Operation {
     pub fn is_read(self) -> bool {
         use Operation::*;
-        match self {
-            ListBuckets | HeadBucket | GetBucketLocation | GetBucketTagging | GetBucketVersioning | ListObjects
-            | ListObjectsV2 | ListMultipartUploads | GetObject | HeadObject | GetObjectTagging | ListParts => true,
-            GetBucketLifecycle
-            | GetObjectLockConfiguration
-            | ListObjectVersions
-            | GetObjectAttributes
-            | GetObjectRetention
-            | GetObjectLegalHold => true,
-            PutBucketTagging
-            | DeleteBucketTagging
-            | PutBucketVersioning
-            | PutBucketLifecycle
-            | DeleteBucketLifecycle
-            | PutObjectLockConfiguration
-            | PutObjectTagging
-            | DeleteObjectTagging
-            | PutObjectRetention
-            | PutObjectLegalHold
-            | BypassGovernanceRetention
-            | LiftLegalHold => false,
-            CreateBucket
-            | DeleteBucket
-            | DeleteObjects
-            | PutObject
-            | CopyObject
-            | DeleteObject
-            | CreateMultipartUpload
-            | UploadPart
-            | UploadPartCopy
-            | CompleteMultipartUpload
-            | AbortMultipartUpload => false,
-        }
+        matches!(
+            self,
+            ListBuckets | ListObjects | ListObjectsV2 | ListObjectVersions | ListMultipartUploads | ListParts
+        ) || matches!(self, GetObject | HeadObject | GetObjectAttributes | GetObjectAcl | GetObjectTagging)
+            || matches!(self, GetObjectRetention | GetObjectLegalHold | GetObjectLockConfiguration)
+            || matches!(self, HeadBucket | GetBucketLocation | GetBucketTagging | GetBucketVersioning)
+            || matches!(self, GetBucketLifecycle | GetBucketAcl | GetBucketCors | GetBucketOwnershipControls)
+            || matches!(self, GetBucketPolicy | GetBucketPolicyStatus | GetPublicAccessBlock | GetBucketWebsite)
     }
 
     fn takes(self, name: &str, value: &str) -> bool {
@@ -188,7 +205,7 @@ impl Operation {
         match (self, name) {
             // Signatures, headers moved into the query, and what S3 leaves to clients for their logs.
             _ if name.starts_with("x-") || name.starts_with("X-") => true,
-            (UploadPart | UploadPartCopy, "partNumber") | (DeleteObject, "versionId") => true,
+            (UploadPart | UploadPartCopy, "partNumber") | (DeleteObject | PutObjectAcl, "versionId") => true,
             (PutObjectTagging | DeleteObjectTagging | PutObjectRetention | PutObjectLegalHold, "versionId") => true,
             // A bare name on a bucket looks like a subresource, and a listing would be the wrong answer to it.
             (ListObjects | ListObjectsV2, _) => !value.is_empty() || LISTING_PARAMETERS.contains(&name),

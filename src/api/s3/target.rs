@@ -55,7 +55,7 @@ pub fn check_key(key: &str) -> Result<()> {
     Ok(())
 }
 
-fn bucket_in_host<'a>(host: &'a str, root_domain: &str) -> Option<&'a str> {
+pub fn bucket_in_host<'a>(host: &'a str, root_domain: &str) -> Option<&'a str> {
     let name = host.split(':').next()?.trim_end_matches('.');
     let root = root_domain.trim_matches('.');
     let (bucket, suffix) = name.split_at_checked(name.len().checked_sub(root.len())?)?;

@@ -27,7 +27,7 @@ fn is_acted_on(operation: Operation, name: &str) -> bool {
         "if-match" => matches!(operation, PutObject | CopyObject | CompleteMultipartUpload | DeleteObject),
         write_conditions::SIZE | write_conditions::MODIFIED => operation == DeleteObject,
         _ if name == tags::HEADER || retention::HEADERS.contains(&name) => {
-            matches!(operation, PutObject | CopyObject | CreateMultipartUpload)
+            matches!(operation, PutObject | PostObject | CopyObject | CreateMultipartUpload)
         }
         // An operation that touches no data has nothing to encrypt.
         _ => sse::OWN.has(name) || sse::COPY_SOURCE.has(name),
@@ -52,15 +52,10 @@ fn missing_feature(operation: Operation, name: &str, value: &[u8]) -> Option<&'s
         _ if name.starts_with("if-") => Some("This condition on this operation"),
         _ if name.contains("server-side-encryption") => Some("This kind of server-side encryption"),
         _ if name.starts_with("object-lock-") => Some("Object lock on this operation"),
-        _ if name.starts_with("grant-") => Some("An ACL other than private"),
-        _ if name.ends_with("expected-bucket-owner") => Some("Checking a bucket's owner by account"),
         _ if name.starts_with("rename-source") => Some("Renaming"),
-        "acl" if differs("private") => Some("An ACL other than private"),
-        "object-ownership" if differs("BucketOwnerEnforced") => Some("Ownership of single objects"),
         "storage-class" if differs("STANDARD") => Some("A storage class other than STANDARD"),
         "tagging" if differs("") => Some("Tagging on this operation"),
         "mfa" => Some("MFA delete"),
-        "website-redirect-location" => Some("A website redirect"),
         "write-offset-bytes" => Some("Appending to an object"),
         _ => None,
     }

@@ -1,5 +1,6 @@
 //! The state of one connection, shared by its socket, its current request and the server's sweep.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -19,6 +20,7 @@ const FREE_BYTES: u64 = 32 << 10;
 pub struct Client(Arc<Shared>);
 
 struct Shared {
+    address: IpAddr,
     budget: Arc<Budget>,
     state: Mutex<State>,
 }
@@ -46,11 +48,22 @@ pub(super) struct State {
     /// Bytes to send ahead of hyper's next ones.
     pub interim: &'static [u8],
     pub memory: Option<OwnedSemaphorePermit>,
+    pub tls_version: Option<&'static str>,
 }
 
 impl Client {
-    pub(super) fn new(budget: Arc<Budget>) -> Self {
-        Self(Arc::new(Shared { budget, state: Mutex::default() }))
+    pub(super) fn new(budget: Arc<Budget>, address: IpAddr) -> Self {
+        Self(Arc::new(Shared { address, budget, state: Mutex::default() }))
+    }
+
+    /// Where the connection comes from, which may be a proxy.
+    pub fn address(&self) -> IpAddr {
+        self.0.address
+    }
+
+    /// Such as `1.3`. `None` on a plain connection.
+    pub fn tls_version(&self) -> Option<&'static str> {
+        self.state().tls_version
     }
 
     /// Sets memory aside until the response has been sent. A request calls this once, after it is authorised.

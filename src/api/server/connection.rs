@@ -13,13 +13,49 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use rustls::ProtocolVersion;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 
 use super::Handler;
 use super::body::{RequestBody, ResponseBody};
 use super::client::{Client, Order, register};
 use super::progress::Phase;
 use super::socket::Socket;
+
+/// What a connection may hold of encrypted bytes that its client has yet to take: two records.
+const TLS_BUFFER_BYTES: usize = 32 << 10;
+const NOT_TLS: &[u8] =
+    b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\ncontent-length: 39\r\n\r\nThis port speaks only TLS: use https://";
+
+/// It counts towards the time that a client has for its first headers.
+pub async fn handshake(acceptor: TlsAcceptor, mut stream: TcpStream, client: &Client) -> Option<TlsStream<TcpStream>> {
+    let shake = async {
+        let mut first = [0];
+        stream.peek(&mut first).await.ok()?;
+        // An HTTP method, where TLS has the type of a record.
+        if first[0].is_ascii_uppercase() {
+            stream.write_all(NOT_TLS).await.and(stream.shutdown().await).ok()?;
+            linger(Socket { stream, client: client.clone() }, client).await;
+            return None;
+        }
+        let accepted = acceptor.accept(stream).await;
+        accepted.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok()
+    };
+    let closed = poll_fn(|cx| if order(client, cx) == Order::Serve { Poll::Pending } else { Poll::Ready(()) });
+    let mut stream = tokio::select! {
+        biased;
+        () = closed => None,
+        stream = shake => stream,
+    }?;
+    let session = stream.get_mut().1;
+    session.set_buffer_limit(Some(TLS_BUFFER_BYTES));
+    let is_older = session.protocol_version() == Some(ProtocolVersion::TLSv1_2);
+    client.state().tls_version = Some(if is_older { "1.2" } else { "1.3" });
+    Some(stream)
+}
 
 /// A connection that is not `admitted` gets one refusal.
 pub async fn run<H, T>(http: Arc<http1::Builder>, handler: Arc<H>, stream: T, client: Client, admitted: bool)

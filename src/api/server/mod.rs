@@ -13,7 +13,9 @@ mod progress;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod tls;
 
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -33,6 +35,7 @@ use client::Order;
 pub use limits::Limits;
 pub use progress::Lapse;
 use progress::Shortage;
+pub use tls::{Tls, TlsFiles};
 
 /// The precision of every time-out.
 const SWEEP_PERIOD: Duration = Duration::from_millis(250);
@@ -52,14 +55,30 @@ pub trait Handler: Send + Sync + 'static {
     fn overloaded(&self) -> Response;
 }
 
+pub struct Listener {
+    pub tcp: TcpListener,
+    /// With this, the port speaks only HTTPS.
+    pub tls: Option<Arc<Tls>>,
+}
+
+impl From<TcpListener> for Listener {
+    fn from(tcp: TcpListener) -> Self {
+        Self { tcp, tls: None }
+    }
+}
+
 /// Serves until `stop` completes, then gives running requests `limits.stop_timeout` to finish.
 pub async fn serve<H: Handler>(
     env: Env,
     handler: H,
     limits: Limits,
-    listener: TcpListener,
+    listener: impl Into<Listener>,
     stop: impl Future<Output = ()>,
 ) {
+    let Listener { tcp: listener, tls } = listener.into();
+    if let Some(tls) = &tls {
+        tls.follow_files(&env);
+    }
     let mut server = Server::new(env, handler, limits);
     let mut sweeps = tokio::time::interval(SWEEP_PERIOD);
     sweeps.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -74,7 +93,7 @@ pub async fn serve<H: Handler>(
                 accepting = true;
             }
             accepted = listener.accept(), if accepting => match accepted {
-                Ok((stream, _)) => server.admit(stream),
+                Ok((stream, from)) => server.admit(stream, from.ip().to_canonical(), tls.as_deref()),
                 Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
                 // Out of descriptors or buffers: trying again before a sweep has made room would only spin.
                 Err(error) => {
@@ -128,20 +147,29 @@ impl<H: Handler> Server<H> {
         Self { env, handler, limits, http, budget, clients: Vec::new(), open: Arc::default() }
     }
 
-    fn admit(&mut self, stream: TcpStream) {
+    fn admit(&mut self, stream: TcpStream, address: IpAddr, tls: Option<&Tls>) {
         let open = self.open.load(Relaxed);
         if open >= self.limits.connections.saturating_add(REFUSAL_CONNECTIONS) || stream.set_nodelay(true).is_err() {
             return;
         }
-        let client = Client::new(self.budget.clone());
+        let client = Client::new(self.budget.clone(), address);
         self.clients.push(client.clone());
         self.open.fetch_add(1, Relaxed);
         let seat = Seat { client, open: self.open.clone() };
         let (http, handler, admitted) = (self.http.clone(), self.handler.clone(), open < self.limits.connections);
-        self.env.spawn(async move {
-            connection::run(http, handler, stream, seat.client.clone(), admitted).await;
-            drop(seat);
-        });
+        // Two kinds of task, so that a plain connection does not hold the room for a TLS one.
+        match tls.map(Tls::acceptor) {
+            None => self.env.spawn(async move {
+                connection::run(http, handler, stream, seat.client.clone(), admitted).await;
+                drop(seat);
+            }),
+            Some(acceptor) => self.env.spawn(async move {
+                if let Some(stream) = connection::handshake(acceptor, stream, &seat.client).await {
+                    connection::run(http, handler, stream, seat.client.clone(), admitted).await;
+                }
+                drop(seat);
+            }),
+        }
     }
 
     fn sweep(&mut self, cannot_accept: bool) {

@@ -69,8 +69,11 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Socket<T> {
 
     /// hyper flushes only once it has written all that it holds.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+        let flushed = Pin::new(&mut self.stream).poll_flush(cx);
         let mut state = self.client.state();
+        // TLS holds bytes of its own.
+        state.progress.awaits_reader = flushed.is_pending();
+        ready!(flushed)?;
         if state.progress.phase() == Phase::Flushing {
             state.progress.enter(Phase::Idle);
             state.memory = None;

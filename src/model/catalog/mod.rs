@@ -154,9 +154,11 @@ impl Catalog {
 
     /// Allows or denies each right that `which` has.
     pub async fn set_rights(&self, bucket: BucketId, key: &AccessKey, which: Rights, allowed: bool) -> Result<()> {
+        let keys = if which.owner { Some(self.keys().await?) } else { None };
         let set = |bucket: &mut Bucket| {
             bucket.grants.insert(key.uid, bucket.rights(key).set(which, allowed));
             bucket.grants.retain(|_, rights| rights.any());
+            keys.iter().for_each(|keys| bucket.settle_owner(keys));
             Ok(())
         };
         self.edit_bucket(bucket, spread(allowed), set).await.map(drop)
@@ -221,20 +223,9 @@ impl Catalog {
     ) -> Result<Bucket> {
         check_bucket_name(name)?;
         self.free_name(name, owner).await?;
-        let grants = owner.map(|owner| (owner.uid, Rights::ALL)).into_iter().collect();
-        let bucket = Bucket {
-            id: BucketId(self.env.random()),
-            name: name.into(),
-            aliases: Default::default(),
-            created: self.env.now(),
-            grants,
-            versioning: if lock.is_some() { Versioning::Enabled } else { Versioning::Off },
-            lock,
-            tags: Default::default(),
-            lifecycle: Vec::new(),
-            quotas: Default::default(),
-            closing: None,
-        };
+        let versioning = if lock.is_some() { Versioning::Enabled } else { Versioning::Off };
+        let bucket =
+            Bucket { versioning, lock, ..Bucket::new(BucketId(self.env.random()), name, self.env.now(), owner) };
         // The bucket comes first, so that a name never leads to one that is yet to be made.
         self.buckets.update(&bucket.id.0, Spread::InBackground, |_| Decision::Write(Some(bucket.clone()), ())).await?;
         match self.take_name(name, bucket.id, owner).await {

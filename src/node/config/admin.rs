@@ -8,8 +8,9 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use toml::Value;
 
 use super::source::Source;
-use super::{Config, file, from_this_machine, value};
+use super::{Config, file, from_this_machine, ports, value};
 use crate::api::admin::port::{Token, Tokens};
+use crate::api::server::TlsFiles;
 
 const DEFAULT_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3903);
 /// In `metadata_dir`.
@@ -22,6 +23,7 @@ pub struct AdminConfig {
     pub bind: Option<SocketAddr>,
     /// Nobody asked for the port, so a second node on this machine can do without it.
     pub is_optional: bool,
+    pub tls: Option<TlsFiles>,
     tokens: Tokens,
 }
 
@@ -40,7 +42,8 @@ pub fn read(source: &mut Source, is_default: bool, may_be_public: bool) -> Admin
     };
     source.ignore("admin.metrics_require_token", "metrics always need a token");
     source.ignore("admin.trace_sink", "Carport exports no traces");
-    AdminConfig { bind: bind.or(is_default.then_some(DEFAULT_BIND)), is_optional: bind.is_none(), tokens }
+    let tls = ports::tls(source, ["admin.tls_cert_file", "admin.tls_key_file"]);
+    AdminConfig { tls, bind: bind.or(is_default.then_some(DEFAULT_BIND)), is_optional: bind.is_none(), tokens }
 }
 
 impl Config {
@@ -60,7 +63,8 @@ impl Config {
 
     /// Where a browser on this machine finds the console.
     pub fn console_url(&self) -> Option<String> {
-        self.admin.bind.map(|bind| format!("http://{}/", from_this_machine(bind)))
+        let scheme = if self.admin.tls.is_some() { "https" } else { "http" };
+        self.admin.bind.map(|bind| format!("{scheme}://{}/", from_this_machine(bind)))
     }
 
     /// A link that signs in. A browser sends no fragment to any server, and the console removes it at once.

@@ -3,6 +3,7 @@
 mod admin;
 mod data_dirs;
 mod file;
+mod ports;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use toml::Value;
 
 use crate::api::admin::{Credentials, Host};
 use crate::api::s3::{DEFAULT_REGION, S3Config};
+use crate::api::server::TlsFiles;
 use crate::repair::Settings;
 use crate::rpc::{MeshConfig, PeerAddr};
 use crate::store::{DataDir, DiskConfig};
@@ -43,7 +45,10 @@ pub struct Config {
     pub rpc: RpcConfig,
     /// `None` serves no S3.
     pub s3_bind: Option<SocketAddr>,
+    pub s3_tls: Option<TlsFiles>,
     pub s3: S3Config,
+    /// `None` serves no websites.
+    pub web: Option<ports::WebPort>,
     pub admin: AdminConfig,
     pub log_format: LogFormat,
     pub settings: Settings,
@@ -119,7 +124,9 @@ impl Config {
             disks: disks(source, is_default),
             rpc: rpc(source),
             s3_bind: s3_bind.or(is_default.then_some(DEFAULT_S3)),
+            s3_tls: ports::tls(source, ["s3_api.tls_cert_file", "s3_api.tls_key_file"]),
             s3: tuning::s3(source),
+            web: None,
             admin: admin::read(source, is_default, may_be_public),
             log_format: source
                 .get("log_format", value::one_of(&[("text", LogFormat::Text), ("json", LogFormat::Json)]))
@@ -132,6 +139,7 @@ impl Config {
                 parse_secret(value.as_str().unwrap_or_default())
             }),
         };
+        config.web = ports::web(source, config.s3.limits.clone());
         config.single_node = is_default && config.may_stand_alone();
         tuning::accept_unused(source);
 
@@ -186,7 +194,8 @@ impl Config {
 
     /// Where a client on this machine finds S3.
     pub fn endpoint(&self) -> Option<String> {
-        self.s3_bind.map(|bind| format!("http://{}", from_this_machine(bind)))
+        let scheme = if self.s3_tls.is_some() { "https" } else { "http" };
+        self.s3_bind.map(|bind| format!("{scheme}://{}", from_this_machine(bind)))
     }
 }
 

@@ -87,11 +87,14 @@ pub fn s3(source: &mut Source) -> S3Config {
     source.set(&mut limits.stop_timeout, "s3_api.stop_timeout", duration);
     S3Config {
         region: source.get("s3_api.s3_region", |value| name(value, "a region's name, such as \"garage\"")),
-        root_domain: source.get("s3_api.root_domain", |value| {
-            name(value, "a domain, such as \".s3.example.com\"").map(|domain| domain.trim_matches('.').to_lowercase())
-        }),
+        root_domain: source.get("s3_api.root_domain", domain),
+        refuses_signature_v2: source.get("s3_api.signature_v2", switch) == Some(false),
         limits,
     }
+}
+
+pub fn domain(value: &Value) -> Parsed<String> {
+    name(value, "a domain, such as \".s3.example.com\"").map(|domain| domain.trim_matches('.').to_lowercase())
 }
 
 fn name(value: &Value, what: &str) -> Parsed<String> {
@@ -114,7 +117,7 @@ pub fn accept_unused(source: &mut Source) {
         ("set `rpc_public_addr` if nodes do not find each other", &["rpc_bind_outgoing", "rpc_public_addr_subnet"]),
         ("bucket names may always start with xn--", &["allow_punycode"]),
         ("nodes find each other by `bootstrap_peers`", &["consul_discovery.*", "kubernetes_discovery.*"]),
-        ("Carport serves no websites", &["s3_web.*"]),
+        ("websites are not counted by host", &["s3_web.add_host_to_metrics"]),
         ("Carport has no K2V API", &["k2v_api.*"]),
     ];
     for (why, keys) in unused {

@@ -18,7 +18,6 @@ use futures_util::TryStreamExt;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
-use tokio::net::TcpListener;
 use tower_service::Service;
 
 use super::protocol::to_json;
@@ -48,7 +47,7 @@ pub async fn serve(
     admin: Arc<Admin>,
     tokens: Tokens,
     s3_limits: Limits,
-    listener: TcpListener,
+    listener: server::Listener,
     stop: impl Future<Output = ()>,
 ) {
     let env = admin.env.clone();

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use http::HeaderMap;
 use http::header::{AUTHORIZATION, DATE};
 
-use crate::api::s3::error::{Code, Result, S3Error, not_implemented};
+use crate::api::s3::error::{Code, Result, S3Error};
 use crate::api::s3::query::Query;
 use crate::env::Time;
 
@@ -40,8 +40,22 @@ fn malformed(presigned: bool, cause: &str) -> S3Error {
     }
 }
 
-fn version_2() -> S3Error {
-    not_implemented("Signature Version 2").hint("Set the client to Signature Version 4 (s3v4).")
+pub fn no_date() -> S3Error {
+    Code::AccessDenied.because("AWS authentication requires a valid Date or x-amz-date header.")
+}
+
+pub fn expired(at: Time, now: Time) -> S3Error {
+    Code::AccessDenied.because("Request has expired").with("Expires", at).with("ServerTime", now)
+}
+
+pub fn check_skew(timestamp: &str, time: Time, now: Time) -> Result<()> {
+    if time > now + MAX_SKEW || now > time + MAX_SKEW {
+        return Err(Code::RequestTimeTooSkewed
+            .with("RequestTime", timestamp)
+            .with("ServerTime", now)
+            .with("MaxAllowedSkewMilliseconds", MAX_SKEW.as_millis()));
+    }
+    Ok(())
 }
 
 impl<'a> Claim<'a> {
@@ -54,7 +68,6 @@ impl<'a> Claim<'a> {
             }
             Some(value) => Self::from_header(value.to_str().unwrap_or_default(), headers).map(Some),
             None if presigned => Self::from_query(query, headers).map(Some),
-            None if query.has("AWSAccessKeyId") => Err(version_2()),
             None => Ok(None),
         }
     }
@@ -62,7 +75,6 @@ impl<'a> Claim<'a> {
     fn from_header(authorization: &'a str, headers: &'a HeaderMap) -> Result<Self> {
         let fields = match authorization.split_once(' ') {
             Some((ALGORITHM, fields)) => fields,
-            Some(("AWS", _)) => return Err(version_2()),
             _ => return Err(Code::InvalidArgument.because(format!("The authorization type must be {ALGORITHM}."))),
         };
         let (mut credential, mut signed_headers, mut signature) = (None, None, None);
@@ -77,9 +89,7 @@ impl<'a> Claim<'a> {
         let (Some(credential), Some(signed_headers), Some(signature)) = (credential, signed_headers, signature) else {
             return Err(malformed(false, "it needs Credential, SignedHeaders and Signature"));
         };
-        let (timestamp, time) = signing_time(headers).ok_or_else(|| {
-            Code::AccessDenied.because("AWS authentication requires a valid Date or x-amz-date header.")
-        })?;
+        let (timestamp, time) = signing_time(headers).ok_or_else(no_date)?;
         let payload = headers.get(CONTENT_SHA256).and_then(|value| value.to_str().ok()).ok_or_else(|| {
             Code::InvalidRequest.because("Missing required header for this request: x-amz-content-sha256.")
         })?;
@@ -119,22 +129,29 @@ impl<'a> Claim<'a> {
         })
     }
 
+    /// Its policy says when it expires, and is all that it signs.
+    pub fn from_form(algorithm: &str, credential: &'a str, timestamp: &'a str, signature: &'a str) -> Result<Self> {
+        let invalid = |cause: &str| Code::InvalidArgument.because(format!("The form is malformed; {cause}."));
+        if algorithm != ALGORITHM {
+            return Err(invalid(&format!("x-amz-algorithm must be {ALGORITHM}")));
+        }
+        let time = parse_timestamp(timestamp).ok_or_else(|| invalid("x-amz-date must be yyyyMMddTHHmmssZ"))?;
+        let (key_id, scope, region) = split_credential(credential, timestamp).map_err(invalid)?;
+        let timestamp = timestamp.into();
+        Ok(Self { key_id, scope, region, timestamp, time, lifetime: None, signed_headers: "", payload: "", signature })
+    }
+
     pub fn is_presigned(&self) -> bool {
         self.lifetime.is_some()
     }
 
     pub fn check_time(&self, now: Time) -> Result<()> {
-        let early = self.time > now + MAX_SKEW;
         match self.lifetime {
-            None if early || now > self.time + MAX_SKEW => Err(Code::RequestTimeTooSkewed
-                .with("RequestTime", &self.timestamp)
-                .with("ServerTime", now)
-                .with("MaxAllowedSkewMilliseconds", MAX_SKEW.as_millis())),
-            Some(_) if early => Err(Code::AccessDenied.because("Request is not valid yet").with("ServerTime", now)),
-            Some(lifetime) if now > self.time + lifetime => Err(Code::AccessDenied
-                .because("Request has expired")
-                .with("Expires", self.time + lifetime)
-                .with("ServerTime", now)),
+            None => check_skew(&self.timestamp, self.time, now),
+            Some(_) if self.time > now + MAX_SKEW => {
+                Err(Code::AccessDenied.because("Request is not valid yet").with("ServerTime", now))
+            }
+            Some(lifetime) if now > self.time + lifetime => Err(expired(self.time + lifetime, now)),
             _ => Ok(()),
         }
     }
@@ -165,7 +182,7 @@ fn split_credential<'a>(credential: &'a str, timestamp: &str) -> Result<(&'a str
     Ok((key_id, &credential[key_id.len() + 1..], region))
 }
 
-fn signing_time(headers: &HeaderMap) -> Option<(Cow<'_, str>, Time)> {
+pub fn signing_time(headers: &HeaderMap) -> Option<(Cow<'_, str>, Time)> {
     let text = headers.get("x-amz-date").or_else(|| headers.get(DATE))?.to_str().ok()?;
     if let Some(time) = parse_timestamp(text) {
         return Some((text.into(), time));

@@ -5,18 +5,21 @@ mod chunked;
 mod claim;
 #[cfg(test)]
 mod tests;
+pub mod v2;
 
 use std::collections::HashMap;
 
 use aws_sigv4::sign::v4;
+use http::HeaderMap;
 use parking_lot::RwLock;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::error::{Code, Result, S3Error, invalid_argument};
+use super::{form, headers};
 pub use canonical::Received;
 pub use chunked::{Decoder, Trailer};
-pub use claim::Claim;
+pub use claim::{ALGORITHM, Claim};
 
 /// One for each access key in use, each day, in a quarter of a megabyte.
 const MAX_CACHED_KEYS: usize = 4096;
@@ -50,6 +53,14 @@ impl Verifier {
             keys.insert(fingerprint, key);
         }
         Ok(Seed(key))
+    }
+}
+
+/// Checks the signature of a form.
+pub fn verify_policy(policy: &str, claim: &Claim<'_>, secret: &str) -> Result<()> {
+    match signs(&derive_key(secret, claim), policy.as_bytes(), claim.signature.as_bytes()) {
+        true => Ok(()),
+        false => Err(Code::SignatureDoesNotMatch.with("AWSAccessKeyId", claim.key_id)),
     }
 }
 
@@ -108,6 +119,32 @@ pub enum Protection {
     Sha256([u8; 32]),
     /// In the `aws-chunked` framing, signed or not. Content-Encoding need not say so.
     Chunks(Option<Chain>),
+    /// The rest of a form, whose fields have been read.
+    Form(Box<form::File>),
+}
+
+impl Protection {
+    /// For a request that is anonymous, or signed with Version 2.
+    pub fn from_headers(sent: &HeaderMap) -> Result<Self> {
+        match headers::text(sent, claim::CONTENT_SHA256)? {
+            Some(payload) => Self::named(payload),
+            None if sent.contains_key("x-amz-decoded-content-length") || sent.contains_key("x-amz-trailer") => {
+                Ok(Self::Chunks(None))
+            }
+            None => Ok(Self::Unsigned),
+        }
+    }
+
+    /// The modes that need no signing key.
+    fn named(payload: &str) -> Result<Self> {
+        let mut digest = [0; 32];
+        match payload {
+            "UNSIGNED-PAYLOAD" => Ok(Self::Unsigned),
+            "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => Ok(Self::Chunks(None)),
+            digits if hex::decode_to_slice(digits, &mut digest).is_ok() => Ok(Self::Sha256(digest)),
+            other => Err(invalid_argument(claim::CONTENT_SHA256, other, "must be a SHA-256 hash or a known mode")),
+        }
+    }
 }
 
 /// The signing key of a verified request.
@@ -115,15 +152,11 @@ pub struct Seed(SigningKey);
 
 impl Seed {
     pub fn protection(self, claim: &Claim<'_>) -> Result<Protection> {
-        let mut digest = [0; 32];
         match claim.payload {
-            "UNSIGNED-PAYLOAD" => Ok(Protection::Unsigned),
-            "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => Ok(Protection::Chunks(None)),
             "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => {
                 Ok(Protection::Chunks(Some(self.chain(claim))))
             }
-            digits if hex::decode_to_slice(digits, &mut digest).is_ok() => Ok(Protection::Sha256(digest)),
-            other => Err(invalid_argument(claim::CONTENT_SHA256, other, "must be a SHA-256 hash or a known mode")),
+            other => Protection::named(other),
         }
     }
 

@@ -6,14 +6,15 @@ use axum::response::Response;
 use http::StatusCode;
 use http::header::LOCATION;
 
-use super::write_owner;
+use super::sharing;
+use crate::api::s3::acl::write_account;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, invalid_argument, not_implemented};
 use crate::api::s3::payload::Unread;
-use crate::api::s3::route::Operation;
 use crate::api::s3::xml::{Element, Xml};
-use crate::api::s3::{DEFAULT_REGION, access, headers};
-use crate::model::BucketLock;
+use crate::api::s3::{DEFAULT_REGION, headers};
+use crate::model::access::{Account, Sharing};
+use crate::model::{Bucket, BucketLock};
 
 const MAX_BUCKETS_LISTED: usize = 10_000;
 
@@ -34,13 +35,13 @@ pub async fn list(call: &Call<'_>) -> Result<Response> {
     );
     named.retain(|name, bucket| {
         let wanted = in_region && name.as_str() > after && name.starts_with(prefix.unwrap_or_default());
-        wanted && access::permits(Some(&caller), Operation::HeadBucket, Some(bucket))
+        wanted && bucket.rights(&caller).any()
     });
     let truncated = named.len() > limit;
     let named: Vec<_> = named.into_iter().take(limit).collect();
 
     let mut xml = Xml::new("ListAllMyBucketsResult");
-    write_owner(call, &mut xml);
+    write_account(&mut xml, "Owner", &Account::from(&*caller));
     xml.element("Buckets", |xml| {
         for (name, bucket) in &named {
             xml.element("Bucket", |xml| _ = xml.text("Name", name).value("CreationDate", bucket.created));
@@ -53,11 +54,15 @@ pub async fn list(call: &Call<'_>) -> Result<Response> {
 
 pub async fn create(call: &Call<'_>, body: Unread) -> Result<Response> {
     let name = &call.target.bucket;
+    let is_known = |bucket: &Bucket| match &call.caller {
+        Some(key) if bucket.rights(key).any() => Ok(()),
+        _ => Err(Code::AccessDenied.into()),
+    };
     match create_new(call, body).await {
         // Clients such as rclone make sure of their bucket by creating it, whatever rights their key has on it.
         Err(error)
             if matches!(error.code(), Code::AccessDenied | Code::BucketAlreadyExists)
-                && call.authorise_as(Operation::HeadBucket, name).await.is_ok() =>
+                && call.authorise_with(is_known).await.is_ok() =>
         {
             return Err(Code::BucketAlreadyOwnedByYou.with("BucketName", name));
         }
@@ -81,7 +86,11 @@ async fn create_new(call: &Call<'_>, body: Unread) -> Result<()> {
     {
         return Err(Code::BucketAlreadyExists.into());
     }
-    call.model.catalog.create_bucket_with(&call.target.bucket, Some(&caller), lock).await?;
+    let shared = sharing::acl::of_new_bucket(call, &caller)?;
+    let bucket = call.model.catalog.create_bucket_with(&call.target.bucket, Some(&caller), lock).await?;
+    if shared != Sharing::default() {
+        sharing::set(call, &bucket, StatusCode::OK, |sharing| sharing.clone_from(&shared)).await?;
+    }
     Ok(())
 }
 

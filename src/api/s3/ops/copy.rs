@@ -11,16 +11,17 @@ use http::HeaderMap;
 
 use super::multipart::{open_upload, part_number};
 use super::put::{Data, NewObject, store_part};
-use super::versions::{find, requested_version};
+use super::versions::{found, requested_version};
+use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::checksums::{self, Digester};
 use crate::api::s3::conditions::{self, Validators};
-use crate::api::s3::error::{Code, Result};
-use crate::api::s3::route::Operation;
+use crate::api::s3::error::{Code, Result, S3Error};
 use crate::api::s3::target::Target;
 use crate::api::s3::xml::Xml;
 use crate::api::s3::{attributes, headers, keep_alive, range, sse, write_conditions};
 use crate::api::server::STREAM_BYTES;
+use crate::model::access::Action;
 use crate::model::{Algorithm, BodyStream, Bucket, Cipher, Digests, Model, Object, VersionId};
 
 struct Source {
@@ -29,14 +30,16 @@ struct Source {
     version: Option<VersionId>,
     /// Whether the request names the destination itself, and no version of it.
     is_destination: bool,
+    /// Why the caller may not read its tags.
+    tags_refusal: Option<S3Error>,
 }
 
 /// The object to copy from, if the caller may read it and its conditions hold.
 async fn source(call: &Call<'_>, destination: &Bucket) -> Result<Source> {
     let (target, query) = Target::copy_source(headers::text(&call.headers, headers::COPY_SOURCE)?.unwrap_or_default())?;
-    let bucket = call.authorise_as(Operation::GetObject, &target.bucket).await?;
     let asked = requested_version(&query)?;
-    let object = find(call.model, &bucket, &target.key, asked).await.map_err(|error| match error.code() {
+    let (bucket, object) = call.authorise_source(&target.bucket, &target.key, asked).await?;
+    let object = found(object, &target.key, asked).map_err(|error| match error.code() {
         Code::MethodNotAllowed => Code::InvalidRequest.because("The source of a copy cannot be a delete marker."),
         _ => error,
     })?;
@@ -44,7 +47,15 @@ async fn source(call: &Call<'_>, destination: &Bucket) -> Result<Source> {
     let validators = Validators { etag: &object.etag.to_string(), modified: object.modified };
     conditions::ON_COPY_SOURCE.judge(&call.headers, validators)?;
     let is_destination = asked.is_none() && bucket.id == destination.id && target.key == call.target.key;
-    Ok(Source { version: attributes::shown_version(&bucket, &object), object, cipher, is_destination })
+    let tags_allowed =
+        call.check_on(&bucket, Wish::new(Action::GetObjectTagging, &target.key, asked), &object.attributes);
+    Ok(Source {
+        tags_refusal: tags_allowed.err(),
+        version: attributes::shown_version(&bucket, &object),
+        object,
+        cipher,
+        is_destination,
+    })
 }
 
 impl Source {
@@ -101,25 +112,37 @@ fn replaces(call: &Call<'_>, directive: &str) -> Result<bool> {
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    let mut new = NewObject::parse(call, &call.headers)?;
+    let mut new = NewObject::parse(call, &bucket, &call.headers)?;
     let (new_metadata, new_tags) =
         (replaces(call, "x-amz-metadata-directive")?, replaces(call, "x-amz-tagging-directive")?);
     let asked_algorithm = checksums::named_by(&call.headers, checksums::ALGORITHM)?;
     if call.headers.contains_key("x-amz-copy-source-range") {
         return Err(Code::InvalidRequest.because("Only UploadPartCopy can copy a range."));
     }
-    let source = source(call, &bucket).await?;
+    let mut source = source(call, &bucket).await?;
     let new_key = sse::OWN.key(&call.headers)? != sse::COPY_SOURCE.key(&call.headers)?;
     let changes = new_metadata || new_tags || new_key || asked_algorithm.is_some();
-    if source.is_destination && !changes && !call.headers.contains_key("x-amz-storage-class") {
+    if source.is_destination
+        && !changes
+        && !["x-amz-storage-class", headers::REDIRECT_LOCATION].iter().any(|name| call.headers.contains_key(*name))
+    {
         let problem = "A copy of an object to itself must change its metadata, tags, checksum or encryption.";
         return Err(Code::InvalidRequest.because(problem));
     }
     if !new_metadata {
-        new.attributes.headers = source.object.attributes.headers.clone();
+        // As on AWS, a website redirect comes only from the request.
+        let is_redirect = |(name, _): &(String, Bytes)| name == headers::REDIRECT_LOCATION;
+        new.attributes.headers.retain(is_redirect);
+        new.attributes.headers.extend(source.object.attributes.headers.iter().filter(|one| !is_redirect(one)).cloned());
     }
     if !new_tags {
         new.attributes.tags = source.object.attributes.tags.clone();
+        let wish = Wish { tags: Some(&new.attributes.tags), ..call.wish()? };
+        call.check(&bucket, wish)?;
+        if !new.attributes.tags.is_empty() {
+            source.tags_refusal.take().map_or(Ok(()), Err)?;
+            call.check(&bucket, Wish { action: Action::PutNewObjectTagging, ..wish })?;
+        }
     }
     let kept_algorithm = source.object.checksum.as_ref().map(|kept| kept.algorithm);
     let algorithm = asked_algorithm.or(kept_algorithm);

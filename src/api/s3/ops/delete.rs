@@ -4,13 +4,15 @@ use axum::response::Response;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
 
-use super::lock::governance;
+use super::lock::Bypass;
 use super::versions::{parse_version, requested_version};
+use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::xml::{Element, Xml};
 use crate::api::s3::{attributes, headers, target, write_conditions};
+use crate::model::access::Action;
 use crate::model::{Bucket, Condition, Deleted, Governance, VersionId};
 
 const MAX_KEYS: usize = 1000;
@@ -34,7 +36,7 @@ async fn delete(
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
     let (version, condition) = (requested_version(&call.query)?, write_conditions::from_headers(&call.headers)?);
-    let governance = governance(call, &bucket).await?;
+    let governance = Bypass::of(call, &bucket).await?.on(call, call.wish()?);
     let deleted = delete(call, &bucket, (&call.target.key, version), &condition, governance).await?;
 
     let mut response = headers::empty(StatusCode::NO_CONTENT);
@@ -59,13 +61,18 @@ impl Entry {
         Ok(Self { key: object.required("Key")?.text.clone(), version, condition: write_conditions::from_xml(object)? })
     }
 
-    async fn delete(&self, call: &Call<'_>, bucket: &Bucket, governance: Governance) -> Result<Deleted> {
+    async fn delete(&self, call: &Call<'_>, bucket: &Bucket, bypass: &Bypass) -> Result<Deleted> {
         if self.key.is_empty() {
             return Err(Code::InvalidArgument.because("A key cannot be empty."));
         }
         target::check_key(&self.key)?;
         let version = self.version.as_deref().map(parse_version).transpose()?;
-        delete(call, bucket, (&self.key, version), &self.condition, governance).await
+        let wish = Wish::new(Action::DeleteObject, &self.key, version);
+        call.check(bucket, wish)?;
+        if !matches!(self.condition, Condition::Always) {
+            call.check(bucket, Wish::new(Action::GetObject, &self.key, version))?;
+        }
+        delete(call, bucket, (&self.key, version), &self.condition, bypass.on(call, wish)).await
     }
 
     fn write(&self, outcome: &Result<Deleted>, xml: &mut Xml) {
@@ -100,12 +107,12 @@ fn parse_batch(document: &[u8]) -> Result<(Vec<Entry>, bool)> {
 
 /// A fault fails the whole request: clients retry a 503, and many overlook errors inside a 200.
 pub async fn objects(call: &Call<'_>, body: Unread) -> Result<Response> {
-    let bucket = &call.authorise().await?;
+    let bucket = &call.authorise_provisionally().await?;
     let (entries, quiet) = parse_batch(&body.document(call).await?)?;
-    let (entries, governance) = (&entries, governance(call, bucket).await?);
+    let (entries, bypass) = (&entries, &Bypass::of(call, bucket).await?);
 
     let deletes = stream::iter(0..entries.len()).map(|at| async move {
-        match entries[at].delete(call, bucket, governance).await {
+        match entries[at].delete(call, bucket, bypass).await {
             Err(fault) if fault.status().is_server_error() => Err(fault),
             outcome => Ok((at, outcome)),
         }

@@ -10,7 +10,8 @@ use http::header::{ETAG, EXPIRES, LAST_MODIFIED, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::multipart::part_number;
-use super::versions::existing;
+use super::versions::{existing, requested_version};
+use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::conditions::{self, Unmet, Validators};
 use crate::api::s3::error::{Code, Result, invalid_argument};
@@ -19,18 +20,23 @@ use crate::api::s3::range::ByteRange;
 use crate::api::s3::route::Operation;
 use crate::api::s3::{attributes, checksums, headers, retention, sse};
 use crate::api::server::STREAM_BYTES;
-use crate::model::{Cipher, Object};
+use crate::model::access::Action;
+use crate::model::{Bucket, Cipher, Object};
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
-    let bucket = call.authorise().await?;
     let part = call.query.has("partNumber").then(|| part_number(call)).transpose()?;
-    let mut object = existing(call, &bucket).await?;
+    let (bucket, mut object) = existing(call).await?;
+    // Or anyone could have a public image served as a page.
+    if call.caller.is_none() && call.query.iter().any(|(name, _)| name.starts_with("response-")) {
+        return Err(Code::InvalidRequest.because("Only a signed request can override the headers of the response."));
+    }
     let cipher = sse::OWN.unlock(&call.headers, object.attributes.encryption)?;
     cipher.as_ref().inspect(|cipher| cipher.toggle(object.checksum.as_mut(), object.etag, 0));
     let etag = object.etag.to_string();
     let validators = Validators { etag: &etag, modified: object.modified };
 
     let mut sent = describe(&object, &etag, &call.query)?;
+    describe_guarded(call, &bucket, &object, &mut sent)?;
     attributes::set_version(&mut sent, attributes::shown_version(&bucket, &object));
     if !call.query.has("versionId") {
         attributes::set_expiration(&mut sent, call.model, &bucket, &call.target.key, &object);
@@ -86,10 +92,6 @@ fn describe(object: &Object, etag: &str, query: &Query<'_>) -> Result<HeaderMap>
     headers::set(&mut sent, ETAG, etag);
     headers::set(&mut sent, LAST_MODIFIED, attributes::http_date(object.modified));
     headers::restore(&object.attributes.headers, &mut sent);
-    retention::to_headers(object.attributes.protection, &mut sent);
-    if !object.attributes.tags.is_empty() {
-        sent.insert("x-amz-tagging-count", object.attributes.tags.len().into());
-    }
     for (parameter, value) in query.iter() {
         let overridden = parameter.strip_prefix("response-");
         if let Some(name) = headers::STORED.into_iter().find(|name| Some(*name) == overridden) {
@@ -98,6 +100,20 @@ fn describe(object: &Object, etag: &str, query: &Query<'_>) -> Result<HeaderMap>
         }
     }
     Ok(sent)
+}
+
+/// The headers that take a right of their own.
+fn describe_guarded(call: &Call<'_>, bucket: &Bucket, object: &Object, sent: &mut HeaderMap) -> Result<()> {
+    let (attributes, version) = (&object.attributes, requested_version(&call.query)?);
+    let may = |action| call.check_on(bucket, Wish::new(action, &call.target.key, version), attributes).is_ok();
+    let mut protection = attributes.protection;
+    protection.retention = protection.retention.filter(|_| may(Action::GetObjectRetention));
+    protection.legal_hold = protection.legal_hold.filter(|_| may(Action::GetObjectLegalHold));
+    retention::to_headers(protection, sent);
+    if !attributes.tags.is_empty() && may(Action::GetObjectTagging) {
+        sent.insert("x-amz-tagging-count", attributes.tags.len().into());
+    }
+    Ok(())
 }
 
 fn not_modified(described: &HeaderMap) -> Response {

@@ -7,12 +7,12 @@ use percent_encoding::utf8_percent_encode;
 
 use super::multipart::write_upload_details;
 use super::versions::parse_version;
-use super::write_owner;
+use crate::api::s3::acl::write_account;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Result, invalid_argument};
 use crate::api::s3::query::PATH;
 use crate::api::s3::xml::Xml;
-use crate::model::{ListQuery, Listed, ListedObject, Listing, VersionEntry};
+use crate::model::{Bucket, ListQuery, Listed, ListedObject, Listing, VersionEntry};
 
 const MAX_ENTRIES: u32 = 1000;
 /// The memory for one entry with a key of the usual length: from each replica, merged, and rendered.
@@ -87,7 +87,7 @@ impl<'a> Page<'a> {
         }
     }
 
-    fn write_objects(&self, xml: &mut Xml, listing: &Listing<ListedObject>, owner: Option<&Call<'_>>) {
+    fn write_objects(&self, xml: &mut Xml, listing: &Listing<ListedObject>, owners_in: Option<&Bucket>) {
         self.write_entries(
             xml,
             |_| "Contents",
@@ -95,8 +95,8 @@ impl<'a> Page<'a> {
             |xml, object| {
                 xml.value("LastModified", object.modified).value("ETag", object.etag).value("Size", object.size);
                 xml.text("StorageClass", "STANDARD");
-                if let Some(call) = owner {
-                    write_owner(call, xml);
+                if let Some(bucket) = owners_in {
+                    write_account(xml, "Owner", bucket.owner_of(object.owner.as_deref()));
                 }
             },
         );
@@ -120,7 +120,7 @@ pub async fn objects_v1(call: &Call<'_>) -> Result<Response> {
         page.write_name(&mut xml, "NextMarker", last.name());
     }
     page.write_summary(&mut xml, "MaxKeys", &listing);
-    page.write_objects(&mut xml, &listing, Some(call));
+    page.write_objects(&mut xml, &listing, Some(&bucket));
     Ok(xml.into_response())
 }
 
@@ -139,7 +139,7 @@ pub async fn objects_v2(call: &Call<'_>) -> Result<Response> {
     }
     page.write_summary(&mut xml, "MaxKeys", &listing);
     let with_owner = call.query.get("fetch-owner").is_some_and(|value| value.eq_ignore_ascii_case("true"));
-    page.write_objects(&mut xml, &listing, with_owner.then_some(call));
+    page.write_objects(&mut xml, &listing, with_owner.then_some(&bucket));
     Ok(xml.into_response())
 }
 
@@ -175,7 +175,7 @@ pub async fn versions(call: &Call<'_>) -> Result<Response> {
         if !is_delete_marker {
             xml.value("ETag", object.etag).value("Size", object.size).text("StorageClass", "STANDARD");
         }
-        write_owner(call, xml);
+        write_account(xml, "Owner", bucket.owner_of(object.owner.as_deref()));
     });
     Ok(xml.into_response())
 }
@@ -205,7 +205,7 @@ pub async fn uploads(call: &Call<'_>) -> Result<Response> {
         &listing,
         |xml, (id, upload)| {
             xml.value("UploadId", id).value("Initiated", upload.initiated);
-            write_upload_details(call, upload, xml);
+            write_upload_details(&bucket, upload, xml);
         },
     );
     Ok(xml.into_response())

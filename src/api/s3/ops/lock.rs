@@ -6,27 +6,40 @@ use axum::response::Response;
 use http::StatusCode;
 
 use super::versions::{edit, existing};
+use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result};
 use crate::api::s3::headers;
 use crate::api::s3::payload::Unread;
 use crate::api::s3::retention::{hold_name, in_future, mode_name, parse_date, parse_hold, parse_mode};
-use crate::api::s3::route::Operation;
 use crate::api::s3::xml::{Element, Xml};
-use crate::model::{self, Bucket, BucketLock, Governance, LockMode, Period, Retention};
+use crate::model::access::Action;
+use crate::model::{self, Bucket, BucketLock, Governance, LockMode, Period, Protection, Retention};
 
 /// AWS's limit on a default retention.
 const MOST_YEARS: u32 = 100;
 
 /// A bypass needs both the header and the right. Without the right, whatever is not locked still goes ahead.
-pub async fn governance(call: &Call<'_>, bucket: &Bucket) -> Result<Governance> {
-    if !headers::flag(&call.headers, "x-amz-bypass-governance-retention")? || bucket.lock.is_none() {
-        return Ok(Governance::Enforce);
+pub struct Bypass(Option<Arc<Bucket>>);
+
+impl Bypass {
+    pub async fn of(call: &Call<'_>, bucket: &Arc<Bucket>) -> Result<Self> {
+        if !headers::flag(&call.headers, "x-amz-bypass-governance-retention")? || bucket.lock.is_none() {
+            return Ok(Self(None));
+        }
+        // Only to learn of a right that was given a moment ago. Each key is judged by itself.
+        let wish = Wish::new(Action::BypassGovernanceRetention, &call.target.key, None);
+        match Box::pin(call.authorise_with(|bucket| call.check(bucket, wish))).await {
+            Ok(newest) if newest.id == bucket.id => Ok(Self(Some(newest))),
+            Err(error) if error.code() != Code::AccessDenied => Err(error),
+            _ => Ok(Self(Some(bucket.clone()))),
+        }
     }
-    match Box::pin(call.authorise_as(Operation::BypassGovernanceRetention, &call.target.bucket)).await {
-        Ok(_) => Ok(Governance::Bypass),
-        Err(error) if error.code() == Code::AccessDenied => Ok(Governance::Enforce),
-        Err(error) => Err(error),
+
+    pub fn on(&self, call: &Call<'_>, wish: Wish<'_>) -> Governance {
+        let wish = Wish { action: Action::BypassGovernanceRetention, ..wish };
+        let is_allowed = self.0.as_ref().is_some_and(|bucket| call.check(bucket, wish).is_ok());
+        if is_allowed { Governance::Bypass } else { Governance::Enforce }
     }
 }
 
@@ -70,14 +83,17 @@ fn parse_default(default: &Element) -> Result<(LockMode, Period)> {
     }
 }
 
-async fn authorise_locked(call: &Call<'_>) -> Result<Arc<Bucket>> {
-    let bucket = call.authorise().await?;
+fn with_lock(bucket: Arc<Bucket>) -> Result<Arc<Bucket>> {
     Ok(bucket.lock.is_some().then_some(bucket).ok_or(model::Error::LockNotEnabled)?)
 }
 
+async fn protection(call: &Call<'_>) -> Result<Protection> {
+    let (bucket, object) = existing(call).await?;
+    with_lock(bucket).map(|_| object.attributes.protection)
+}
+
 pub async fn get_retention(call: &Call<'_>) -> Result<Response> {
-    let bucket = authorise_locked(call).await?;
-    let protection = existing(call, &bucket).await?.attributes.protection;
+    let protection = protection(call).await?;
     let Retention { mode, until } = protection.retention.ok_or(Code::NoSuchObjectLockConfiguration)?;
     let mut xml = Xml::new("Retention");
     xml.text("Mode", mode_name(mode)).value("RetainUntilDate", until);
@@ -86,7 +102,7 @@ pub async fn get_retention(call: &Call<'_>) -> Result<Response> {
 
 /// An empty document removes the retention.
 pub async fn put_retention(call: &Call<'_>, body: Unread) -> Result<Response> {
-    let bucket = authorise_locked(call).await?;
+    let bucket = with_lock(call.authorise_provisionally().await?)?;
     let sent = Element::parse(&body.document(call).await?, "Retention")?;
     sent.allow_only(&["Mode", "RetainUntilDate"])?;
     let retention = if sent.children.is_empty() {
@@ -96,24 +112,26 @@ pub async fn put_retention(call: &Call<'_>, body: Unread) -> Result<Response> {
             (sent.required("Mode")?.parsed(parse_mode)?, sent.required("RetainUntilDate")?.parsed(parse_date)?);
         Some(in_future(mode, until, call.model.now())?)
     };
-    let governance = governance(call, &bucket).await?;
-    edit(call, &bucket, governance, StatusCode::OK, |attributes| attributes.protection.retention = retention).await
+    let governance = Bypass::of(call, &bucket).await?.on(call, call.wish()?);
+    edit(call, &bucket, call.wish()?, governance, StatusCode::OK, |attributes| {
+        attributes.protection.retention = retention
+    })
+    .await
 }
 
 pub async fn get_legal_hold(call: &Call<'_>) -> Result<Response> {
-    let bucket = authorise_locked(call).await?;
-    let protection = existing(call, &bucket).await?.attributes.protection;
+    let protection = protection(call).await?;
     let mut xml = Xml::new("LegalHold");
     xml.text("Status", hold_name(protection.legal_hold.ok_or(Code::NoSuchObjectLockConfiguration)?));
     Ok(xml.into_response())
 }
 
 pub async fn put_legal_hold(call: &Call<'_>, body: Unread) -> Result<Response> {
-    let bucket = authorise_locked(call).await?;
+    let bucket = with_lock(call.authorise_provisionally().await?)?;
     let held = Element::parse(&body.document(call).await?, "LegalHold")?.required("Status")?.parsed(parse_hold)?;
-    if !held {
-        call.authorise_as(Operation::LiftLegalHold, &call.target.bucket).await?;
-    }
-    edit(call, &bucket, Governance::Enforce, StatusCode::OK, |attributes| attributes.protection.legal_hold = Some(held))
-        .await
+    let wish = Wish { action: if held { Action::PutObjectLegalHold } else { Action::LiftLegalHold }, ..call.wish()? };
+    edit(call, &bucket, wish, Governance::Enforce, StatusCode::OK, |attributes| {
+        attributes.protection.legal_hold = Some(held)
+    })
+    .await
 }

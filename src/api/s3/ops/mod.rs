@@ -9,7 +9,9 @@ mod list;
 mod lock;
 mod multipart;
 mod object_attributes;
+mod post;
 mod put;
+mod sharing;
 mod tagging;
 mod versions;
 
@@ -19,7 +21,10 @@ use super::call::Call;
 use super::error::{Code, Result};
 use super::payload::Unread;
 use super::route::Operation;
-use super::xml::Xml;
+pub use get::object as get_object;
+pub use post::object as post_object;
+use sharing::{acl, cors, policy, remove, website};
+pub use versions::requested_version;
 
 /// All but the commonest operations are boxed, so that those do not pay for the size of the others' futures.
 pub async fn dispatch(call: &Call<'_>, body: Unread) -> Result<Response> {
@@ -63,13 +68,27 @@ pub async fn dispatch(call: &Call<'_>, body: Unread) -> Result<Response> {
         PutObjectRetention => Box::pin(lock::put_retention(call, body)).await,
         GetObjectLegalHold => Box::pin(lock::get_legal_hold(call)).await,
         PutObjectLegalHold => Box::pin(lock::put_legal_hold(call, body)).await,
-        BypassGovernanceRetention | LiftLegalHold => Err(Code::MethodNotAllowed.into()),
-    }
-}
-
-/// There are no accounts, so every key is shown as the owner of what it can see.
-fn write_owner(call: &Call<'_>, xml: &mut Xml) {
-    if let Some(caller) = &call.caller {
-        xml.element("Owner", |xml| _ = xml.text("ID", &caller.id).text("DisplayName", &caller.name));
+        GetBucketAcl => Box::pin(acl::get_of_bucket(call)).await,
+        PutBucketAcl => Box::pin(acl::put_on_bucket(call, body)).await,
+        GetObjectAcl => Box::pin(acl::get_of_object(call)).await,
+        PutObjectAcl => Box::pin(acl::put_on_object(call, body)).await,
+        GetBucketOwnershipControls => Box::pin(acl::get_ownership(call)).await,
+        PutBucketOwnershipControls => Box::pin(acl::put_ownership(call, body)).await,
+        DeleteBucketOwnershipControls => Box::pin(remove(call, |sharing| sharing.ownership = None)).await,
+        GetBucketPolicy => Box::pin(policy::get(call)).await,
+        PutBucketPolicy => Box::pin(policy::put(call, body)).await,
+        DeleteBucketPolicy => Box::pin(remove(call, |sharing| sharing.policy = None)).await,
+        GetBucketPolicyStatus => Box::pin(policy::status(call)).await,
+        GetPublicAccessBlock => Box::pin(policy::get_block(call)).await,
+        PutPublicAccessBlock => Box::pin(policy::put_block(call, body)).await,
+        DeletePublicAccessBlock => Box::pin(remove(call, |sharing| sharing.block = None)).await,
+        GetBucketCors => Box::pin(cors::get(call)).await,
+        PutBucketCors => Box::pin(cors::put(call, body)).await,
+        DeleteBucketCors => Box::pin(remove(call, |sharing| sharing.cors.clear())).await,
+        GetBucketWebsite => Box::pin(website::get(call)).await,
+        PutBucketWebsite => Box::pin(website::put(call, body)).await,
+        DeleteBucketWebsite => Box::pin(remove(call, |sharing| sharing.website = None)).await,
+        // Its form must be read before its sender is known, so it goes to `post_object`.
+        PostObject => Err(Code::MethodNotAllowed.into()),
     }
 }

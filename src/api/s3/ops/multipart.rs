@@ -1,11 +1,10 @@
 //! Starting, finishing and inspecting a multipart upload.
 
 use axum::response::Response;
-use http::header::HOST;
 use http::{HeaderMap, StatusCode};
 
 use super::list::page_size;
-use super::write_owner;
+use crate::api::s3::acl::write_account;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, invalid_argument};
 use crate::api::s3::payload::Unread;
@@ -30,7 +29,7 @@ pub async fn open_upload(call: &Call<'_>, bucket: &Bucket) -> Result<OpenUpload>
 
 pub async fn create(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    let (attributes, _) = attributes::from_headers(call, &call.headers)?;
+    let (attributes, _) = attributes::from_headers(call, &bucket, &call.headers)?;
     let checksum =
         match (checksums::named_by(&call.headers, checksums::ALGORITHM)?, checksums::named_type(&call.headers)?) {
             (None, Some(_)) => return Err(Code::InvalidRequest.because("A checksum type needs a checksum algorithm.")),
@@ -62,7 +61,7 @@ pub async fn complete(call: &Call<'_>, body: Unread) -> Result<Response> {
     };
     let choices = parse_choices(&body.document(call).await?)?;
 
-    let (model, key, location) = (call.model.clone(), call.target.key.to_string(), location(call));
+    let (model, key, location) = (call.model.clone(), call.target.key.to_string(), call.url());
     let (name, mut known) = (call.target.bucket.to_string(), HeaderMap::new());
     sse::confirm(&call.headers, &mut known);
     keep_alive::respond(call.id, known, async move {
@@ -99,13 +98,6 @@ fn parse_choices(document: &[u8]) -> Result<Vec<PartChoice>> {
     parts.iter().map(parse).collect()
 }
 
-/// The object's URL, as this client reaches it.
-fn location(call: &Call<'_>) -> String {
-    let secure = call.headers.get("x-forwarded-proto").is_some_and(|scheme| scheme == "https");
-    let host = call.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-    format!("{}://{host}{}", if secure { "https" } else { "http" }, call.path)
-}
-
 pub async fn abort(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
     call.model.abort_upload(&open_upload(call, &bucket).await?).await?;
@@ -125,7 +117,7 @@ pub async fn list_parts(call: &Call<'_>) -> Result<Response> {
 
     let mut xml = Xml::new("ListPartsResult");
     xml.text("Bucket", &call.target.bucket).text("Key", &call.target.key).value("UploadId", upload_id(call)?);
-    write_upload_details(call, &upload.upload, &mut xml);
+    write_upload_details(&bucket, &upload.upload, &mut xml);
     xml.value("PartNumberMarker", after).value("NextPartNumberMarker", parts.last().map_or(0, |last| last.number));
     xml.value("MaxParts", limit).value("IsTruncated", truncated && !parts.is_empty());
     for part in &parts {
@@ -138,9 +130,11 @@ pub async fn list_parts(call: &Call<'_>) -> Result<Response> {
     Ok(xml.into_response())
 }
 
-pub fn write_upload_details(call: &Call<'_>, upload: &Upload, xml: &mut Xml) {
-    xml.element("Initiator", |xml| _ = xml.text("ID", &upload.initiator).text("DisplayName", &upload.initiator));
-    write_owner(call, xml);
+pub fn write_upload_details(bucket: &Bucket, upload: &Upload, xml: &mut Xml) {
+    let owner = bucket.owner_of(upload.attributes.access.owner.as_ref());
+    let name = if owner.id == upload.initiator { &owner.name } else { &upload.initiator };
+    xml.element("Initiator", |xml| _ = xml.text("ID", &upload.initiator).text("DisplayName", name));
+    write_account(xml, "Owner", owner);
     xml.text("StorageClass", "STANDARD");
     if let Some((algorithm, kind)) = upload.checksum {
         xml.text("ChecksumAlgorithm", algorithm.name()).text("ChecksumType", kind.name());

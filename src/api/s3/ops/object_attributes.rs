@@ -27,9 +27,8 @@ fn requested<'a>(call: &'a Call<'_>) -> Result<Vec<&'a str>> {
 }
 
 pub async fn get(call: &Call<'_>) -> Result<Response> {
-    let bucket = call.authorise().await?;
+    let (bucket, mut object) = existing(call).await?;
     let names = requested(call)?;
-    let mut object = existing(call, &bucket).await?;
     let cipher = sse::OWN.unlock(&call.headers, object.attributes.encryption)?;
     cipher.as_ref().inspect(|cipher| cipher.toggle(object.checksum.as_mut(), object.etag, 0));
 

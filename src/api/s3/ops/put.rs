@@ -37,8 +37,8 @@ pub struct NewObject {
 }
 
 impl NewObject {
-    pub fn parse(call: &Call<'_>, sent: &HeaderMap) -> Result<Self> {
-        let (attributes, cipher) = attributes::from_headers(call, sent)?;
+    pub fn parse(call: &Call<'_>, bucket: &Bucket, sent: &HeaderMap) -> Result<Self> {
+        let (attributes, cipher) = attributes::from_headers(call, bucket, sent)?;
         Ok(Self { attributes, cipher, condition: write_conditions::from_headers(sent)? })
     }
 
@@ -64,7 +64,7 @@ fn concealed(digests: &Digests, cipher: Option<&Cipher>) -> Digests {
 
 pub async fn object(call: &Call<'_>, body: Unread) -> Result<Response> {
     let (bucket, key) = (call.authorise().await?, &call.target.key);
-    let new = NewObject::parse(call, &call.headers)?;
+    let new = NewObject::parse(call, &bucket, &call.headers)?;
     let object = new.store(call.model, &bucket, key, body.data(call, None).await?).await?;
 
     let mut response = headers::empty(StatusCode::OK);

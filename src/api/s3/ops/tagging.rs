@@ -4,6 +4,7 @@ use axum::response::Response;
 use http::StatusCode;
 
 use super::versions::{edit, existing};
+use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result};
 use crate::api::s3::payload::Unread;
@@ -18,22 +19,23 @@ fn document(tags: &Tags) -> Response {
 }
 
 pub async fn get_of_object(call: &Call<'_>) -> Result<Response> {
-    let bucket = call.authorise().await?;
-    let object = existing(call, &bucket).await?;
+    let (bucket, object) = existing(call).await?;
     let mut response = document(&object.attributes.tags);
     attributes::set_version(response.headers_mut(), attributes::shown_version(&bucket, &object));
     Ok(response)
 }
 
 pub async fn put_on_object(call: &Call<'_>, body: Unread) -> Result<Response> {
-    let bucket = call.authorise().await?;
+    let bucket = call.authorise_provisionally().await?;
     let tags = tags::parse_document(&body.document(call).await?, tags::MOST_ON_OBJECT)?;
-    edit(call, &bucket, Governance::Enforce, StatusCode::OK, |attributes| attributes.tags = tags.clone()).await
+    let wish = Wish { tags: Some(&tags), ..call.wish()? };
+    edit(call, &bucket, wish, Governance::Enforce, StatusCode::OK, |attributes| attributes.tags = tags.clone()).await
 }
 
 pub async fn delete_from_object(call: &Call<'_>) -> Result<Response> {
-    let bucket = call.authorise().await?;
-    edit(call, &bucket, Governance::Enforce, StatusCode::NO_CONTENT, |attributes| attributes.tags.clear()).await
+    let bucket = call.authorise_provisionally().await?;
+    edit(call, &bucket, call.wish()?, Governance::Enforce, StatusCode::NO_CONTENT, |attributes| attributes.tags.clear())
+        .await
 }
 
 pub async fn get_of_bucket(call: &Call<'_>) -> Result<Response> {

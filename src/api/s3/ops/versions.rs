@@ -1,8 +1,11 @@
 //! A bucket's versioning, and finding the version that a request names.
 
+use std::sync::Arc;
+
 use axum::response::Response;
 use http::StatusCode;
 
+use crate::api::s3::access::Wish;
 use crate::api::s3::attributes::{self, DELETE_MARKER, VERSION_ID};
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, invalid_argument, not_implemented};
@@ -10,7 +13,7 @@ use crate::api::s3::headers;
 use crate::api::s3::payload::Unread;
 use crate::api::s3::query::Query;
 use crate::api::s3::xml::{Element, Xml};
-use crate::model::{Attributes, Bucket, Governance, Model, Object, VersionId, Versioning};
+use crate::model::{Attributes, Bucket, Governance, Object, VersionId, Versioning};
 
 pub fn parse_version(text: &str) -> Result<VersionId> {
     VersionId::parse(text).ok_or_else(|| invalid_argument("versionId", text, "is not a version id"))
@@ -20,9 +23,9 @@ pub fn requested_version(query: &Query<'_>) -> Result<Option<VersionId>> {
     query.get("versionId").map(parse_version).transpose()
 }
 
-/// The given version or the current one, unless it is a delete marker.
-pub async fn find(model: &Model, bucket: &Bucket, key: &str, id: Option<VersionId>) -> Result<Object> {
-    let marker = match (model.get_version(bucket, key, id).await?, id) {
+/// What a read of the given version, or the current one, found. A delete marker is an error.
+pub fn found(object: Option<Object>, key: &str, id: Option<VersionId>) -> Result<Object> {
+    let marker = match (object, id) {
         (Some(object), _) if !object.is_delete_marker => return Ok(object),
         (Some(marker), _) => marker,
         (None, Some(id)) => return Err(Code::NoSuchVersion.with("Key", key).with("VersionId", id)),
@@ -38,21 +41,22 @@ pub async fn find(model: &Model, bucket: &Bucket, key: &str, id: Option<VersionI
     Err(error.header(DELETE_MARKER, "true").header(VERSION_ID, &marker.version_id().to_string()))
 }
 
-/// The version that the request names.
-pub async fn existing(call: &Call<'_>, bucket: &Bucket) -> Result<Object> {
-    find(call.model, bucket, &call.target.key, requested_version(&call.query)?).await
+/// The version that the request names, if the caller may do to it what the request asks.
+pub async fn existing(call: &Call<'_>) -> Result<(Arc<Bucket>, Object)> {
+    let (bucket, object) = call.authorise_read().await?;
+    Ok((bucket, found(object, &call.target.key, requested_version(&call.query)?)?))
 }
 
-/// Changes the version that the request names, and answers with its id.
+/// Changes a version if the caller may, and answers with its id.
 pub async fn edit(
     call: &Call<'_>,
-    bucket: &Bucket,
+    bucket: &Arc<Bucket>,
+    wish: Wish<'_>,
     governance: Governance,
     status: StatusCode,
     change: impl Fn(&mut Attributes) + Sync,
 ) -> Result<Response> {
-    let version = requested_version(&call.query)?;
-    let object = call.model.edit_object(bucket, &call.target.key, version, governance, change).await?;
+    let object = call.edit_object(bucket, wish, governance, change).await?;
     let mut response = headers::empty(status);
     attributes::set_version(response.headers_mut(), attributes::shown_version(bucket, &object));
     Ok(response)

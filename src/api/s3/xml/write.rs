@@ -18,9 +18,8 @@ impl Xml {
         Self::start(root, " xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\">")
     }
 
-    /// The one document that has no namespace.
-    pub fn error() -> Self {
-        Self::start("Error", ">")
+    pub fn without_namespace(root: &'static str) -> Self {
+        Self::start(root, ">")
     }
 
     fn start(root: &'static str, rest_of_tag: &str) -> Self {
@@ -37,6 +36,25 @@ impl Xml {
         self.text.push('<');
         self.text.push_str(name);
         self.text.push('>');
+        content(self);
+        self.close(name);
+        self
+    }
+
+    /// An element with an `xsi:type`.
+    pub fn typed_element(
+        &mut self,
+        name: &'static str,
+        kind: &'static str,
+        content: impl FnOnce(&mut Self),
+    ) -> &mut Self {
+        self.text.extend([
+            "<",
+            name,
+            " xmlns:xsi=\"http://www.w3.org/2001/XMLSchema-instance\" xsi:type=\"",
+            kind,
+            "\">",
+        ]);
         content(self);
         self.close(name);
         self
