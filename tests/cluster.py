@@ -110,9 +110,15 @@ def merged(base: Settings, overrides: Settings) -> dict[str, Any]:
     return result
 
 
+def inline_toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {inline_toml(item)}" for key, item in value.items()) + "}"
+    return f"[{', '.join(map(inline_toml, value))}]" if isinstance(value, list) else json.dumps(value, default=str)
+
+
 def to_toml(settings: Settings) -> str:
     plain = {key: value for key, value in settings.items() if value is not None and not isinstance(value, Mapping)}
-    lines = [f"{key} = {json.dumps(value, default=str)}\n" for key, value in plain.items()]
+    lines = [f"{key} = {inline_toml(value)}\n" for key, value in plain.items()]
     lines += [f"[{key}]\n{to_toml(value)}" for key, value in settings.items() if isinstance(value, Mapping)]
     return "".join(lines)
 
