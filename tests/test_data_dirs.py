@@ -3,6 +3,7 @@
 import shutil
 
 from cluster import wait_until
+from probes import check_alone
 from traffic import check_objects, delete_objects, put_objects
 
 SIZE = 20_000
@@ -69,7 +70,8 @@ def test_a_missing_disk_is_not_taken_for_an_empty_one(new_cluster):
 def test_a_scrub_refills_what_a_lost_disk_held(new_cluster):
     one = {"capacity": "1M"}
     node, *_ = (cluster := new_cluster()).form(2, [disks(a=one, b=one)])
-    objects = put_objects(node, cluster.new_bucket(), 20, SIZE)
+    bucket = cluster.new_bucket()
+    objects = put_objects(node, bucket, 20, SIZE)
     node.stop()
     lost = stored(node, "b") // SIZE
     shutil.rmtree(node.dir / "b")
@@ -79,4 +81,4 @@ def test_a_scrub_refills_what_a_lost_disk_held(new_cluster):
     (scrub,) = node.json("repair", "scrub")
     assert (scrub["repaired"], scrub["failed"]) == (lost, 0)
     assert lost > 0
-    assert stored(node, "a") == len(objects) * SIZE
+    check_alone(node, bucket, objects)
