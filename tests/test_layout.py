@@ -186,7 +186,8 @@ def test_the_node_with_no_config_file_grows_to_three_replicas_with_its_data(new_
     cluster = new_cluster()
     first = cluster.add_node(start=False)
     # Only the ports differ from the defaults, which may be taken.
-    env = {"CARPORT_RPC_BIND_ADDR": first.rpc_address, "CARPORT_S3_API_API_BIND_ADDR": f"127.0.0.1:{first.s3_port}"}
+    ports = {"RPC": first.rpc_port, "S3_API_API": first.s3_port, "ADMIN_API": first.admin_port}
+    env = {f"CARPORT_{name}_BIND_ADDR": f"127.0.0.1:{port}" for name, port in ports.items()}
     env["CARPORT_ADMIN_API_BIND_ADDR"] = f"127.0.0.1:{first.admin_port}"
     with first.log_file.open("ab") as log:
         first.process = subprocess.Popen([BINARY, "server"], cwd=first.dir, env=clean_env(env), stdout=log, stderr=log)

@@ -39,8 +39,9 @@ impl Core {
         self.env.spawn(async move {
             loop {
                 tokio::time::sleep(RECLAIM_INTERVAL.min(core.settings.grace)).await;
+                let live_rows = core.replica().tables().map(|rows| rows.count()).sum();
                 // A failure is on the worker's status.
-                drop(core.step("compaction", core.store.read(|kv| kv.reclaim().map(|()| 0))).await);
+                drop(core.step("compaction", core.store.read(move |kv| kv.reclaim(live_rows).map(|()| 0))).await);
             }
         });
     }

@@ -120,7 +120,8 @@ pub trait Kv: Send + Sync + 'static {
     fn write(&self, batch: &Batch) -> Result<()>;
 
     /// Gives the space of deleted keys back to the file system, if there is enough to be worth it.
-    fn reclaim(&self) -> Result<()>;
+    /// `live_rows` is how many keys `Space::Rows` has.
+    fn reclaim(&self, live_rows: u64) -> Result<()>;
 
     fn room(&self) -> Result<Room>;
 }

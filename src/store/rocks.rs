@@ -134,9 +134,9 @@ impl Kv for Rocks {
     }
 
     /// Rewrites everything, so it waits until a third of the rows have gone: a constant cost for each.
-    fn reclaim(&self) -> Result<()> {
-        let rows = self.db.property_int_value_cf(self.family(Space::Rows)?, "rocksdb.estimate-num-keys")?;
-        if self.deleted_since_reclaim.load(Relaxed) * 2 <= rows.unwrap_or(0) {
+    /// RocksDB's own estimate of the keys would not do, since it counts every overwrite.
+    fn reclaim(&self, live_rows: u64) -> Result<()> {
+        if self.deleted_since_reclaim.load(Relaxed) * 2 <= live_rows {
             return Ok(());
         }
         self.deleted_since_reclaim.store(0, Relaxed);
