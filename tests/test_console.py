@@ -95,8 +95,10 @@ def driver(downloads):
 def console(driver):
     yield Console(driver)
     driver.get("about:blank")
+    # Shown if the test failed.
+    print(*(log := driver.get_log("browser")), sep="\n")
     # Refusals that a test provokes are logged as network errors. Exceptions and violations of the policy are not.
-    assert [entry for entry in driver.get_log("browser") if entry["source"] != "network"] == []
+    assert [entry for entry in log if entry["source"] != "network"] == []
 
 
 def test_an_operator_signs_in_stores_and_shares_a_file_and_grows_the_cluster(console, new_cluster, downloads, tmp_path):
