@@ -105,9 +105,7 @@ def test_a_config_file_that_is_named_and_missing_starts_no_default_node(tmp_path
 
 def test_every_key_of_garage_is_taken_and_those_without_effect_get_a_notice(node):
     unused = {
-        "metadata_snapshots_dir": '"snapshots"',
         "use_local_tz": "false",
-        "metadata_auto_snapshot_interval": '"6h"',
         "db_engine": '"lmdb"',
         "block_max_concurrent_reads": "16",
         "block_max_concurrent_writes_per_request": "3",
@@ -130,6 +128,8 @@ def test_every_key_of_garage_is_taken_and_those_without_effect_get_a_notice(node
         metadata_fsync = true
         data_fsync = true
         disable_scrub = false
+        metadata_snapshots_dir = "snapshots"
+        metadata_auto_snapshot_interval = "6h"
         block_size = "1M"
         block_ram_buffer_max = "256MiB"
         compression_level = "none"

@@ -8,6 +8,8 @@
 //! A block's bytes are durable before its index entry is written. Bytes that the index does not
 //! name are garbage, and trimming their segment gives the space back.
 
+mod check;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -22,6 +24,7 @@ use crate::env::Started;
 use crate::fault::{Fault, Result};
 use crate::store::{KeyRange, Queue, QueueId, Room, SegmentId, Space, Step, Store, Txn, Volume, decode, encode};
 use crate::table::{Rows, Schema};
+pub use check::forget_vanished;
 
 const USAGE_RECORD: &str = "block usage";
 
@@ -139,9 +142,40 @@ impl LocalBlocks {
         self.store.env().blocking(move || volume.room()).await
     }
 
-    /// Stores a block, in one transaction with `also`. A copy that is already here is replaced,
-    /// since it may have rotted.
+    /// Stores a block, in one transaction with `also`. A good copy that is already here stays where it
+    /// is, since snapshots of the index name that place. One that has rotted is replaced.
     pub async fn put(
+        self: &Arc<Self>,
+        packed: Packed,
+        also: impl FnOnce(&mut Txn) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let (this, hash) = (self.clone(), packed.hash);
+        let Some(extent) = self.good_copy(&packed).await? else { return self.append(packed, also).await };
+        let keep = self.store.commit(0, move |txn| {
+            // It may have been removed while we read it.
+            if extent_in(txn, hash)? != Some(extent) {
+                return Ok(Some(also));
+            }
+            also(txn)?;
+            this.remove_if_unwanted(txn, hash).map(|_| None)
+        });
+        match keep.await? {
+            Some(also) => self.append(packed, also).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn good_copy(&self, new: &Packed) -> Result<Option<Extent>> {
+        let Some(extent) = self.extent(new.hash).await? else { return Ok(None) };
+        let (volume, hash, new) = (self.volume.clone(), new.hash, new.clone());
+        let is_good = move |old: Packed| (old.codec, &old.bytes) == (new.codec, &new.bytes) || old.unpack().is_ok();
+        self.store
+            .env()
+            .blocking(move || Ok(read_extent(&*volume, hash, extent).is_ok_and(is_good).then_some(extent)))
+            .await
+    }
+
+    async fn append(
         self: &Arc<Self>,
         Packed { hash, codec, bytes }: Packed,
         also: impl FnOnce(&mut Txn) -> Result<()> + Send + 'static,

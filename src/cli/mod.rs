@@ -6,6 +6,7 @@ mod key;
 mod layout;
 mod layout_pages;
 mod logs;
+mod meta;
 mod observe;
 mod progress;
 mod repair;
@@ -73,6 +74,9 @@ enum Command {
     /// Show a node's id, or connect nodes
     #[command(subcommand)]
     Node(status::NodeCommand),
+    /// Take, list and restore snapshots of the metadata
+    #[command(subcommand)]
+    Meta(meta::Command),
     #[command(flatten)]
     Remote(Remote),
     /// Print a link that signs in to the web console
@@ -162,6 +166,7 @@ async fn run(Cli { options, command, .. }: Cli) -> Result<()> {
         Command::Node(command) => return command.run(&options).await,
         Command::Console => return observe::console(&options),
         Command::Completions { shell } => return observe::completions(shell),
+        Command::Meta(command) => return command.run(&options).await,
         Command::Remote(command) => command,
     };
     let session = &Session::open(&options).await?;

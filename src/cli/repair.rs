@@ -37,7 +37,7 @@ enum What {
         #[arg(hide = true, value_parser = ["start"])]
         start: Option<String>,
     },
-    /// Bring back the rows of a node that was given up for dead and has returned
+    /// Bring back the rows of a node that was given up for dead and has returned, or was restored from a snapshot
     Salvage {
         /// Drop them instead
         #[arg(long)]

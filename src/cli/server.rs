@@ -12,7 +12,7 @@ use tracing_subscriber::filter::LevelFilter;
 use super::session::show;
 use super::text::{Page, quoted};
 use super::{Options, logs};
-use crate::node::{Node, Welcome};
+use crate::node::{Node, Welcome, config, create_missing_secrets};
 
 #[derive(Args)]
 pub struct Server {
@@ -22,6 +22,9 @@ pub struct Server {
     /// Apply a one-node layout if there is none, as a node without a config file does
     #[arg(long)]
     single_node: bool,
+    /// Fill each secret file that the settings name, and that does not exist, with a random secret
+    #[arg(long)]
+    create_secrets: bool,
     // Garage needs these two before it reads GARAGE_DEFAULT_*. Here the variables are enough.
     #[arg(long, hide = true)]
     default_access_key: bool,
@@ -36,10 +39,17 @@ impl Server {
     pub async fn run(self, mut options: Options) -> Result<()> {
         let mut signals = StopSignals::listen()?;
         options.config = self.config.or(options.config);
+        if self.create_secrets {
+            let variables = config::variables()?;
+            create_missing_secrets(config::find_file(options.config.clone(), &variables).as_deref(), variables)?;
+        }
         let mut config = options.load_config()?;
         logs::start(LevelFilter::INFO, config.log_format);
         if self.single_node {
-            ensure!(config.may_stand_alone(), "--single-node needs replication_factor = 1 and no bootstrap_peers");
+            ensure!(
+                config.may_stand_alone(),
+                "--single-node needs replication_factor = 1 and no bootstrap_peers or [first_layout]"
+            );
             config.single_node = true;
         }
         let node = tokio::select! {

@@ -100,7 +100,9 @@ fn status_page(status: &Status) -> Page {
             page.line(format!("Node {id} finds no good copy of {blocks}; see `carport block list-errors`."));
         }
         if report.partitions_to_salvage > 0 {
-            page.line(format!("Node {id} has rows from before it left; run `carport repair salvage` on it."));
+            page.line(format!(
+                "Node {id} has rows from a snapshot or from before it left; run `carport repair salvage` on it."
+            ));
         }
     }
     page

@@ -16,7 +16,7 @@ use crate::crdt::Crdt;
 use crate::env::Env;
 use crate::fault::Result;
 use crate::rpc::Rpc;
-use crate::store::Store;
+use crate::store::{Space, Store, Txn, decode, encode};
 
 const RECORD: &str = "layout";
 /// For a disk that refuses the record.
@@ -56,6 +56,13 @@ impl Layouts {
     fn owes_ack(&self) -> bool {
         let (history, me) = (&self.view().history, self.rpc.me());
         history.tracked(Tracker::Ack, me) < history.fence().newest && history.nodes().contains(&me)
+    }
+
+    /// Makes the stored view that of a node restored from a snapshot. Returns the history that it had.
+    pub fn forget(txn: &mut Txn) -> Result<History> {
+        let old = txn.get(Space::State, RECORD.as_bytes())?.map(|bytes| decode::<View>(RECORD, &bytes)).transpose()?;
+        txn.put(Space::State, RECORD.into(), encode(&View::restored())?);
+        Ok(old.unwrap_or_default().history)
     }
 
     pub fn env(&self) -> &Env {

@@ -24,6 +24,13 @@ pub struct Tenure {
 }
 
 impl Tenure {
+    /// Of rows that came from a snapshot. No version has the number 0, so no layout revives it.
+    const RESTORED: Tenure = Tenure { since: 0, until: 0, replaced_at: Some(Time(0)), ended: true };
+
+    pub fn is_restored(&self) -> bool {
+        self.since == 0
+    }
+
     /// Whether the rows are too recent to bring anything back. No tombstone is purged until the
     /// layout has been settled for the grace period; the other half allows for clock skew.
     pub fn is_recent(&self, now: Time, grace: Duration) -> bool {
@@ -37,9 +44,21 @@ pub struct View {
     pub(super) tenures: BTreeMap<Partition, Tenure>,
     /// The only live version, and since when it has been so.
     settled: Option<(u64, Time)>,
+    was_restored: bool,
 }
 
 impl View {
+    /// For a node that starts again from a snapshot: no layout, and all its rows left over.
+    pub(super) fn restored() -> Self {
+        let tenures = partitions().map(|partition| (partition, Tenure::RESTORED)).collect();
+        Self { tenures, was_restored: true, ..Self::default() }
+    }
+
+    /// Whether an operator has yet to salvage or discard the rows of a snapshot.
+    pub fn awaits_restore_choice(&self) -> bool {
+        self.was_restored && self.tenures.values().any(Tenure::is_restored)
+    }
+
     /// Whether this node is a replica of `partition`, with rows that may be served.
     pub fn serves(&self, partition: Partition) -> bool {
         self.tenures.get(&partition).is_some_and(|tenure| !tenure.ended)
@@ -61,13 +80,14 @@ impl View {
 
     /// Whether one version has been the only live one for `duration`.
     pub fn is_settled_for(&self, now: Time, duration: Duration) -> bool {
-        // The first version had no earlier holders.
-        self.settled.is_some_and(|(number, since)| number == 1 || now >= since + duration)
+        // The first version had no earlier holders, unless they are other nodes' snapshots.
+        self.settled.is_some_and(|(number, since)| number == 1 && !self.was_restored || now >= since + duration)
     }
 
     pub(super) fn follow_history(&mut self, me: NodeId, now: Time) {
         let fence = self.history.fence();
         self.settled = match self.settled {
+            _ if self.awaits_restore_choice() => None,
             Some((number, since)) if number == fence.newest => Some((number, since)),
             _ => (self.history.live().len() == 1).then_some((fence.newest, now)),
         };

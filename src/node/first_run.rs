@@ -61,7 +61,7 @@ pub async fn stand_alone(core: &Core, admin: &Admin) -> Result<()> {
 /// `greet` shows a random key. It runs before the key is recorded as provided, so a crash cannot hide it.
 pub async fn provide_access(
     config: &Config,
-    core: &Core,
+    core: &Arc<Core>,
     admin: &Arc<Admin>,
     greet: impl FnOnce(&Welcome) -> Result<()>,
 ) -> Result<()> {
@@ -74,6 +74,9 @@ pub async fn provide_access(
     let request = ProvideAccess { name: KEY_NAME.into(), key: wanted.key.clone(), bucket: wanted.bucket.clone() };
     let is_alone = core.layouts.view().history.nodes().into_iter().eq([me]);
     match (&wanted.key, is_alone) {
+        (Some(_), _) if config.first_layout.is_some() && core.layouts.view().history.cluster().is_none() => {
+            core.env.spawn(provide_if_founder(core.clone(), admin.clone(), request, digest));
+        }
         (Some(_), true) => provide(store.clone(), admin.clone(), request, digest).await,
         (Some(_), false) => store.env().spawn(provide(store.clone(), admin.clone(), request, digest)),
         (None, true) if config.single_node => {
@@ -91,6 +94,18 @@ pub async fn provide_access(
         (None, _) => {}
     }
     Ok(())
+}
+
+/// A node that joins later has the founders' settings, and must not bring back what an operator has deleted since.
+async fn provide_if_founder(core: Arc<Core>, admin: Arc<Admin>, request: ProvideAccess, digest: [u8; 32]) {
+    let (store, me) = (core.store.clone(), core.rpc.me());
+    let view = core.layouts.watch().wait_for(|view| view.history.cluster().is_some()).await.map(|view| view.clone());
+    let is_founder = view.is_ok_and(|view| view.history.fence().newest == 1 && view.history.nodes().contains(&me));
+    if is_founder {
+        provide(store, admin, request, digest).await;
+    } else if let Err(fault) = store.save(RECORD, &digest).await {
+        tracing::warn!(%fault, "cannot record that the cluster was set up already");
+    }
 }
 
 /// A failure is no reason to stop serving the keys that exist.

@@ -2,8 +2,10 @@
 
 mod admin_port;
 pub mod config;
+mod first_layout;
 mod first_run;
 mod machine;
+mod secrets;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +27,7 @@ use crate::store::{Disks, Store};
 use config::Config;
 pub use first_run::Welcome;
 pub use machine::write_private;
+pub use secrets::create_missing_secrets;
 
 const ADDRESS_BOOK: &str = "peers";
 /// After the address book could not be stored.
@@ -82,6 +85,10 @@ impl Node {
         announce(&config, &core);
         admin_port::announce(&config, &tokens);
         first_run::provide_access(&config, &core, &admin, greet).await?;
+        if let Some(declared) = config.first_layout.clone() {
+            first_layout::start(&core, declared).await?;
+        }
+        core.start_snapshots(config.snapshots.clone());
         mesh.start(listeners.rpc);
         let web = listeners.web.zip(config.web.map(|web| web.config));
         let admin_port = listeners.admin.map(|listener| (listener, tokens, config.s3.limits.clone()));

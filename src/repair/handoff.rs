@@ -25,7 +25,9 @@ impl Core {
 
     /// Whether leftover rows wait for an operator, because they may be the only copy.
     pub(super) fn awaits_salvage(&self, view: &View, partition: Partition, tenure: Tenure) -> bool {
-        view.was_skipped(self.rpc.me(), tenure) && self.leftover_tables().any(|rows| rows.root(partition).rows > 0)
+        tenure.is_restored()
+            || view.was_skipped(self.rpc.me(), tenure)
+                && self.leftover_tables().any(|rows| rows.root(partition).rows > 0)
     }
 
     fn leftover_tables(&self) -> impl Iterator<Item = &Arc<Rows>> {

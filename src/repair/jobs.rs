@@ -20,7 +20,8 @@ pub enum Job {
     Blocks,
     /// Examines blocks, and replaces the corrupt.
     Scrub,
-    /// Pushes the rows that a node kept because it had been skipped as dead. Deleted objects may return.
+    /// Pushes the rows that a node kept because it had been skipped as dead, or restored from a snapshot.
+    /// Deleted objects may return.
     Salvage,
     /// Drops those rows instead.
     Discard,
@@ -110,7 +111,9 @@ impl Core {
             Job::Tables => self.repair_tables(&tracked).await,
             Job::Blocks => self.repair_blocks(&tracked).await,
             Job::Scrub => self.scrub(&tracked).await,
-            Job::Salvage | Job::Discard => self.salvage(job == Job::Salvage).await.map(|rows| tracked.advance(0, rows)),
+            Job::Salvage | Job::Discard => {
+                self.salvage_patiently(job == Job::Salvage).await.map(|rows| tracked.advance(0, rows))
+            }
         };
         tracked.edit(|progress| {
             progress.finished = Some(self.env.now());

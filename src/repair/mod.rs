@@ -12,9 +12,11 @@ mod merkle;
 mod purge;
 mod release;
 mod report;
+mod restore;
 mod resync;
 mod scrub;
 mod settings;
+mod snapshots;
 mod transfer;
 mod workers;
 
@@ -32,7 +34,9 @@ use crate::table::{QuorumSettings, Quorums, Replica, Rules};
 pub use change::{ChangeError, SkipRisk};
 pub use jobs::{Job, Progress, StartJob};
 pub use report::{GetReport, MissingBlock, Repaired, Report};
+pub use restore::{Restored, restore};
 pub use settings::Settings;
+pub use snapshots::{AskSnapshot, SnapshotProgress, SnapshotSettings};
 pub use workers::WorkerStatus;
 
 const LONGEST_CONTENTION: Duration = Duration::from_secs(20);
@@ -112,6 +116,7 @@ impl Core {
         core.start_scrub();
         core.start_release();
         core.start_purge();
+        core.start_restored();
         core.start_lifecycle();
         Ok(core)
     }

@@ -96,6 +96,7 @@ impl Core {
     {
         let core = self.clone();
         self.env.spawn(async move {
+            core.until_may_work(name).await;
             loop {
                 match core.step(name, work(core.clone())).await {
                     Ok(0) => sleep(POLL).await,

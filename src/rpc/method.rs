@@ -10,6 +10,7 @@ pub enum Method {
     LayoutExchange = 10,
     LayoutDigest = 11,
     LayoutClaim = 12,
+    LayoutDeclaration = 15,
 
     TableRead = 20,
     TableWrite = 21,
@@ -27,6 +28,7 @@ pub enum Method {
 
     RepairStart = 40,
     RepairReport = 41,
+    Snapshot = 48,
 
     BucketUsage = 45,
 

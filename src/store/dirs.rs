@@ -4,6 +4,8 @@
 //! check is left exactly as it was. The database records which data directories it has had, so that a
 //! disk which is not mounted is never taken for a new, empty one.
 
+mod restore;
+
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -17,8 +19,11 @@ use super::{Batch, Kv, Space, Volume, decode, encode};
 use crate::env::Env;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
+pub use restore::{Draft, Restore, RestoreError};
 
 const FORMAT: u32 = 1;
+const DATABASE: &str = "rocksdb";
+const IDENTITY: &[u8] = b"node";
 const METADATA_MARKER: &str = "carport-metadata";
 const DATA_MARKER: &str = "carport-data";
 const GARAGE_FILES: [&str; 7] =
@@ -72,8 +77,8 @@ pub enum OpenError {
     BadMarker(PathBuf),
     #[error(
         "data_dir {0} holds the blocks of node {1:?}, but metadata_dir {2} is not that node's. Check both settings, \
-         and that the disks are mounted. If the metadata is lost, move data_dir away too: the node starts with a new \
-         id, and `carport layout replace` refills it"
+         and that the disks are mounted. If the metadata is lost, run `carport meta restore`, or move data_dir away \
+         too: the node starts with a new id, and `carport layout replace` refills it"
     )]
     ForeignData(PathBuf, NodeId, PathBuf),
     #[error(
@@ -90,6 +95,11 @@ pub enum OpenError {
     MissingDisk(PathBuf),
     #[error("data_dir {0} is the same directory as another that is listed, or a copy of one")]
     SameData(PathBuf),
+    #[error(
+        "{0} holds a snapshot. A node that started on it would vote with writes forgotten; give it to `carport meta \
+         restore` instead"
+    )]
+    Snapshot(PathBuf),
     #[error("{0} is in use by another Carport process")]
     InUse(PathBuf),
     #[error("cannot use data_dir: {0}")]
@@ -119,7 +129,10 @@ impl Disks {
             Some((dir, theirs)) => Err(OpenError::ForeignData(dir.clone(), theirs, metadata_dir.clone())),
             None => Ok(()),
         };
-        let database = metadata_dir.join("rocksdb");
+        let database = metadata_dir.join(DATABASE);
+        if [&database, metadata_dir].iter().any(|dir| dir.join(super::snapshot::LABEL).exists()) {
+            return Err(OpenError::Snapshot(metadata_dir.clone()));
+        }
         if metadata_owner.is_some() && marked().next().is_none() && dirs.len() == config.data_dirs.len() {
             return Err(OpenError::MissingData(first, metadata_dir.clone()));
         }
@@ -203,12 +216,11 @@ fn enrol(
 }
 
 fn identity(env: &Env, kv: &dyn Kv, may_create: bool) -> Result<NodeId> {
-    const KEY: &[u8] = b"node";
-    match kv.get(Space::State, KEY)? {
+    match kv.get(Space::State, IDENTITY)? {
         Some(bytes) => decode("the node's id", &bytes),
         None if may_create => {
             let node = NodeId(env.random());
-            kv.write(&Batch::from([((Space::State, KEY.to_vec()), Some(encode(&node)?.into()))]))?;
+            kv.write(&Batch::from([((Space::State, IDENTITY.to_vec()), Some(encode(&node)?.into()))]))?;
             Ok(node)
         }
         None => Err(Fault::Corrupt("the database has lost the node's id".into())),
@@ -240,7 +252,7 @@ fn read_marker(dir: &Path, marker: &str) -> Result<Option<Marker>, OpenError> {
 }
 
 /// The directories hold secret keys and users' data.
-fn create_private(dir: &Path) -> io::Result<()> {
+pub(super) fn create_private(dir: &Path) -> io::Result<()> {
     let created: Vec<_> =
         std::path::absolute(dir)?.ancestors().take_while(|d| !d.exists()).map(PathBuf::from).collect();
     DirBuilder::new().recursive(true).mode(0o700).create(dir)?;

@@ -123,6 +123,11 @@ pub trait Kv: Send + Sync + 'static {
     /// `live_rows` is how many keys `Space::Rows` has.
     fn reclaim(&self, live_rows: u64) -> Result<()>;
 
+    /// Writes a copy of all spaces, as they were at one moment, into a new folder.
+    fn checkpoint(&self, _folder: &std::path::Path) -> Result<()> {
+        Err(crate::fault::Fault::Refused("this database has no files to copy".into()))
+    }
+
     fn room(&self) -> Result<Room>;
 }
 

@@ -8,6 +8,7 @@ mod queue;
 mod record;
 mod reserve;
 mod rocks;
+mod snapshot;
 mod txn;
 mod volumes;
 
@@ -18,11 +19,12 @@ use serde::de::DeserializeOwned;
 
 use crate::env::{Env, Started};
 use crate::fault::Result;
-pub use dirs::{DataDir, DirUse, DiskConfig, Disks, OpenError};
+pub use dirs::{DataDir, DirUse, DiskConfig, Disks, Draft, OpenError, Restore, RestoreError};
 pub use disk::{Batch, KeyRange, Kv, Room, SegmentId, Space, Step, Volume, after, prefix_end};
 pub use group::Group;
 pub use queue::{Due, Queue, QueueId};
 pub use record::{decode, encode};
+pub use snapshot::{Origin, Snapshot};
 pub use txn::Txn;
 
 /// Large enough that a sync is shared widely, small enough that no one waits long behind it.

@@ -149,6 +149,10 @@ impl Kv for Rocks {
         Ok(())
     }
 
+    fn checkpoint(&self, folder: &Path) -> Result<()> {
+        Ok(rocksdb::checkpoint::Checkpoint::new(&self.db)?.create_checkpoint(folder)?)
+    }
+
     fn room(&self) -> Result<Room> {
         super::files::room(&self.path)
     }

@@ -16,6 +16,7 @@ pub mod port;
 mod protocol;
 mod registry;
 mod repair;
+mod snapshots;
 mod stats;
 mod timestamp;
 mod website;
@@ -45,6 +46,7 @@ use protocol::Envelope;
 pub use protocol::{AdminClient, Error, Operation, Result};
 use registry::{Entry, entry};
 pub use repair::*;
+pub use snapshots::*;
 pub use stats::*;
 pub use timestamp::Timestamp;
 pub use website::*;
@@ -92,6 +94,8 @@ const OPERATIONS: &[Entry] = &[
     entry::<GetRepair>(),
     entry::<ListWorkers>(),
     entry::<ListLostBlocks>(),
+    entry::<StartSnapshot>(),
+    entry::<GetSnapshot>(),
 ];
 
 pub struct Admin {

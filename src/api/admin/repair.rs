@@ -12,10 +12,11 @@ use crate::repair::{GetReport, Job, Progress, Repaired, StartJob, WorkerStatus};
 use crate::table::Backlog;
 
 impl Admin {
-    /// This node, or with `all` also every other that is up or has a role.
-    fn targets(&self, all: bool) -> BTreeSet<NodeId> {
-        let rpc = &self.core.rpc;
-        let others = self.core.layouts.view().history.nodes().into_iter().chain(rpc.peers());
+    /// This node, or with `all` also every other that is up, or has a role and was not given up for dead.
+    pub(super) fn targets(&self, all: bool) -> BTreeSet<NodeId> {
+        let (rpc, history) = (&self.core.rpc, &self.core.layouts.view().history);
+        let is_awaited = |node: &NodeId| history.skipped(*node) < history.fence().newest;
+        let others = history.nodes().into_iter().filter(is_awaited).chain(rpc.peers());
         others.filter(|_| all).chain([rpc.me()]).collect()
     }
 }

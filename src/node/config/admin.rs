@@ -1,6 +1,6 @@
 //! The `[admin]` table, and the token that a node without a config file makes for itself.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
@@ -12,7 +12,7 @@ use super::{Config, file, from_this_machine, ports, value};
 use crate::api::admin::port::{Token, Tokens};
 use crate::api::server::TlsFiles;
 
-const DEFAULT_BIND: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3903);
+const DEFAULT_PORT: u16 = 3903;
 /// In `metadata_dir`.
 const KEPT_TOKEN: &str = "admin_token";
 /// Nothing slows down guessing, so a token has to be long.
@@ -27,7 +27,7 @@ pub struct AdminConfig {
     tokens: Tokens,
 }
 
-pub fn read(source: &mut Source, is_default: bool, may_be_public: bool) -> AdminConfig {
+pub fn read(source: &mut Source, default_ip: Option<IpAddr>, may_be_public: bool) -> AdminConfig {
     let bind = source.get("admin.api_bind_addr", value::bind_address);
     let mut token = |keys: (&'static str, &'static str)| {
         let token = source.secret(keys, may_be_public, |value: &Value| Token::parse(&value::text(value)?))?;
@@ -43,7 +43,12 @@ pub fn read(source: &mut Source, is_default: bool, may_be_public: bool) -> Admin
     source.ignore("admin.metrics_require_token", "metrics always need a token");
     source.ignore("admin.trace_sink", "Carport exports no traces");
     let tls = ports::tls(source, ["admin.tls_cert_file", "admin.tls_key_file"]);
-    AdminConfig { tls, bind: bind.or(is_default.then_some(DEFAULT_BIND)), is_optional: bind.is_none(), tokens }
+    AdminConfig {
+        tls,
+        bind: bind.or(default_ip.map(|ip| (ip, DEFAULT_PORT).into())),
+        is_optional: bind.is_none(),
+        tokens,
+    }
 }
 
 impl Config {

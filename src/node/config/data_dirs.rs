@@ -9,7 +9,10 @@ const SHAPE: &str = r#"must be a path in quotes, or [{ path = "...", capacity = 
 
 /// The paths are as they were written.
 pub fn parse(value: &Value) -> Parsed<Vec<DataDir>> {
-    let Some(entries) = value.as_array() else {
+    // The environment has only text.
+    let spelt = value.as_str().map(str::trim).filter(|text| text.starts_with('['));
+    let spelt = spelt.map(|list| list.parse::<Value>().map_err(|_| SHAPE)).transpose()?;
+    let Some(entries) = spelt.as_ref().unwrap_or(value).as_array() else {
         return Ok(vec![DataDir::only(value::text(value).map_err(|_| SHAPE)?)]);
     };
     let dirs: Vec<_> = entries.iter().map(|entry| parse_entry(entry, entries.len() == 1)).collect::<Parsed<_>>()?;

@@ -8,6 +8,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod tuning;
+mod unattended;
 mod value;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -20,19 +21,20 @@ use toml::Value;
 use crate::api::admin::{Credentials, Host};
 use crate::api::s3::{DEFAULT_REGION, S3Config};
 use crate::api::server::TlsFiles;
-use crate::repair::Settings;
+use crate::repair::{Settings, SnapshotSettings};
 use crate::rpc::{MeshConfig, PeerAddr};
 use crate::store::{DataDir, DiskConfig};
 use admin::AdminConfig;
 use source::Source;
 pub use source::Variables;
+pub use unattended::{FirstLayout, secret_files};
 use value::Parsed;
 pub use value::parse_size;
 
 const SYSTEM_FILE: &str = "/etc/garage.toml";
-/// Without a config file, nothing is reachable from other machines.
-const DEFAULT_S3: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3900);
-const DEFAULT_RPC: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3901);
+/// On `default_bind_ip`, so that without a config file nothing is reachable from other machines.
+const S3_PORT: u16 = 3900;
+const RPC_PORT: u16 = 3901;
 const DEFAULT_DIR: &str = "carport-data";
 /// In `metadata_dir`, for a node that made its own secret.
 const KEPT_SECRET: &str = "rpc_secret";
@@ -55,6 +57,8 @@ pub struct Config {
     /// Whether the node gives itself a layout and a first key.
     pub single_node: bool,
     pub first_access: FirstAccess,
+    pub first_layout: Option<FirstLayout>,
+    pub snapshots: SnapshotSettings,
     /// For the server to log.
     pub notices: Vec<String>,
     secret: Option<[u8; 32]>,
@@ -119,27 +123,31 @@ impl Config {
         let is_default = file.is_none();
         let may_be_public = may_secrets_be_public(source);
         let s3_bind = source.get("s3_api.api_bind_addr", value::bind_address);
+        let (ip, disks) = (unattended::bind_ip(source), disks(source, is_default));
         let mut config = Self {
             file: file.map(Into::into),
-            disks: disks(source, is_default),
-            rpc: rpc(source),
-            s3_bind: s3_bind.or(is_default.then_some(DEFAULT_S3)),
+            snapshots: unattended::snapshots(source, &disks.metadata_dir),
+            disks,
+            rpc: rpc(source, ip),
+            s3_bind: s3_bind.or(is_default.then_some((ip, S3_PORT).into())),
             s3_tls: ports::tls(source, ["s3_api.tls_cert_file", "s3_api.tls_key_file"]),
             s3: tuning::s3(source),
             web: None,
-            admin: admin::read(source, is_default, may_be_public),
+            admin: admin::read(source, is_default.then_some(ip), may_be_public),
             log_format: source
                 .get("log_format", value::one_of(&[("text", LogFormat::Text), ("json", LogFormat::Json)]))
                 .unwrap_or_default(),
             settings: tuning::settings(source, if is_default { 1 } else { Settings::default().replication }),
             single_node: false,
             first_access: first_access(source, may_be_public),
+            first_layout: None,
             notices: Vec::new(),
             secret: source.secret(("rpc_secret", "rpc_secret_file"), may_be_public, |value| {
                 parse_secret(value.as_str().unwrap_or_default())
             }),
         };
         config.web = ports::web(source, config.s3.limits.clone());
+        config.first_layout = unattended::first_layout(source, config.settings.replication);
         config.single_node = is_default && config.may_stand_alone();
         tuning::accept_unused(source);
 
@@ -170,7 +178,7 @@ impl Config {
     }
 
     pub fn may_stand_alone(&self) -> bool {
-        self.settings.replication == 1 && self.rpc.bootstrap.is_empty()
+        self.settings.replication == 1 && self.rpc.bootstrap.is_empty() && self.first_layout.is_none()
     }
 
     pub fn kept_secret(&self) -> PathBuf {
@@ -251,7 +259,7 @@ fn disks(source: &mut Source, is_default: bool) -> DiskConfig {
     }
 }
 
-fn rpc(source: &mut Source) -> RpcConfig {
+fn rpc(source: &mut Source, ip: IpAddr) -> RpcConfig {
     let peer = |text: &str| text.parse::<PeerAddr>().map_err(|mistake| format!("has a wrong address: {mistake}"));
     let public = |value: &Value| match peer(&value::text(value)?)? {
         PeerAddr { id: None, addr } if !addr.parse().is_ok_and(|a: SocketAddr| a.ip().is_unspecified()) => Ok(addr),
@@ -262,7 +270,7 @@ fn rpc(source: &mut Source) -> RpcConfig {
     RpcConfig {
         call_timeout: millis("rpc_timeout_msec", 100).unwrap_or(MeshConfig::CALL_TIMEOUT),
         silence_timeout: millis("rpc_ping_timeout_msec", 500).unwrap_or(MeshConfig::SILENCE_TIMEOUT),
-        bind: source.get("rpc_bind_addr", value::bind_address).unwrap_or(DEFAULT_RPC),
+        bind: source.get("rpc_bind_addr", value::bind_address).unwrap_or((ip, RPC_PORT).into()),
         public: source.get("rpc_public_addr", public),
         bootstrap: source.get("bootstrap_peers", bootstrap).unwrap_or_default(),
     }

@@ -103,12 +103,11 @@ fn name(value: &Value, what: &str) -> Parsed<String> {
 }
 
 pub fn accept_unused(source: &mut Source) {
-    let unused: [(&str, &[&str]); 9] = [
+    let unused: [(&str, &[&str]); 8] = [
         (
             "metadata is always in RocksDB",
             &["db_engine", "lmdb_map_size", "sled_cache_capacity", "sled_flush_every_ms"],
         ),
-        ("Carport takes no snapshots of its metadata", &["metadata_snapshots_dir", "metadata_auto_snapshot_interval"]),
         ("lifecycle days begin at midnight UTC, as on AWS", &["use_local_tz"]),
         (
             "`block_ram_buffer_max` bounds the blocks in transit",
