@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from cluster import wait_until
 from rawclient import RawClient, read, refused
 
 EVERYONE = "http://acs.amazonaws.com/groups/global/AllUsers"
@@ -300,3 +301,38 @@ def test_owners_are_the_real_ones_and_owning_never_outlives_rights(shared, s3, g
     shared.allow(bucket, member_key, "owner")
     shared.cli("bucket", "deny", bucket, "--key", shared.key.id, "--owner")
     assert owners() == [member_key.id] * 3
+
+
+def test_naming_the_null_version_does_not_get_past_a_deny(s3, raw, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Body=b"v", ACL="public-read")
+    put_policy(s3, bucket, statement(bucket, "GetObject DeleteObject", effect="Deny"))
+    assert raw.unsigned("GET", f"/{bucket}/k?versionId=null").error == DENIED
+    assert raw("DELETE", f"/{bucket}/k?versionId=null").error == DENIED
+    assert raw("PUT", f"/{bucket}/copy", headers={"x-amz-copy-source": f"{bucket}/k?versionId=null"}).error == DENIED
+    answer = s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": "k", "VersionId": "null"}]})
+    assert [error["Code"] for error in answer["Errors"]] == ["AccessDenied"]
+    s3.delete_bucket_policy(Bucket=bucket)
+    assert read(s3, bucket, "k", VersionId="null") == b"v"
+
+
+def test_a_policy_that_guards_writes_or_deletes_by_existing_tags_is_refused(s3, bucket):
+    kept = {"StringEquals": {"s3:ExistingObjectTag/keep": "yes"}}
+    for actions in ["DeleteObject", "GetObject PutObject", "Delete*"]:
+        with refused(400, "MalformedPolicy"):
+            put_policy(s3, bucket, statement(bucket, actions, effect="Deny", Condition=kept))
+
+
+def test_a_deny_of_unsigned_payloads_covers_urls_and_forms(s3, raw, bucket):
+    unsigned = {"StringEquals": {"s3:x-amz-content-sha256": "UNSIGNED-PAYLOAD"}}
+    put_policy(s3, bucket, statement(bucket, "PutObject", effect="Deny", Condition=unsigned))
+    assert raw.unsigned("PUT", raw.presign("PUT", f"/{bucket}/k"), b"v").error == DENIED
+    assert raw.post_form(s3.generate_presigned_post(bucket, "k"), b"v").error == DENIED
+    assert raw("PUT", f"/{bucket}/k", b"v").status == 200
+
+
+def test_a_policy_may_deny_a_key_that_has_expired(shared, s3, bucket):
+    key = shared.new_key(bucket, "read")
+    shared.cli("key", "set", key.id, "--expires-in", "1s")
+    wait_until(lambda: RawClient(shared.nodes[0], key)("GET", f"/{bucket}").status == 403)
+    put_policy(s3, bucket, statement(bucket, "GetObject", effect="Deny", principal={"AWS": key.id}))
+    assert key.id in s3.get_bucket_policy(Bucket=bucket)["Policy"]

@@ -86,3 +86,17 @@ def test_a_revocation_holds_on_every_node_at_once(shared, bucket):
     assert [client("GET", f"/{bucket}").error for client in clients] == [(403, "AccessDenied")] * 3
     shared.cli("key", "delete", "--yes", key.id)
     assert [client("GET", "/").error for client in clients] == [(403, "InvalidAccessKeyId")] * 3
+
+
+def test_a_wrong_signature_does_not_repeat_an_encryption_key(shared, raw, bucket):
+    wrong, secret = RawClient(raw.node, Key(shared.key.id, "wrong")), "c2VjcmV0"
+    header = {"x-amz-server-side-encryption-customer-key": secret}
+    in_query = f"/{bucket}/k?X-Amz-Copy-Source-Server-Side-Encryption-Customer-Key={secret}"
+    for answer in [
+        wrong("GET", f"/{bucket}/k", headers=header),
+        raw.unsigned("GET", wrong.presign("GET", in_query)),
+        raw.unsigned("GET", f"/{bucket}/k?AWSAccessKeyId={shared.key.id}&Expires=9999999999&Signature=x", b"", header),
+    ]:
+        assert answer.error == (403, "SignatureDoesNotMatch")
+        assert b"(hidden)" in answer.body
+        assert secret.encode() not in answer.body

@@ -166,3 +166,18 @@ def test_bad_cors_rules_leave_the_old_ones(s3, bucket, rules):
         with refused(400, code):
             s3.put_bucket_cors(Bucket=bucket, CORSConfiguration={"CORSRules": bad})
     assert s3.get_bucket_cors(Bucket=bucket)["CORSRules"] == rules
+
+
+def test_a_form_refuses_what_it_would_not_act_on(s3, raw, bucket):
+    for field in [{"x-amz-copy-source": f"{bucket}/a"}, {"x-amz-content-sha256": "0" * 64}, {"If-None-Match": "*"}]:
+        form = s3.generate_presigned_post(bucket, "k", dict(field), [field])
+        assert raw.post_form(form, b"v").error == (501, "NotImplemented"), field
+    form = s3.generate_presigned_post(bucket, "k")
+    headers, body = form_body(form["fields"], b"v")
+    for header, expected in [
+        ({"x-amz-server-side-encryption-customer-algorithm": "AES256"}, (400, "InvalidArgument")),
+        ({"x-amz-object-lock-legal-hold": "ON"}, (400, "InvalidArgument")),
+        ({"x-amz-expected-bucket-owner": "another"}, DENIED),
+    ]:
+        assert raw.unsigned("POST", form["url"], body, headers | header).error == expected, header
+    assert keys(s3, bucket) == []

@@ -124,3 +124,14 @@ def test_a_node_with_a_root_domain_and_no_region_takes_virtual_hosts_and_any_reg
     assert RawClient(node, region="auto")("PUT", "/dir/key", b"v", host).status == 200
     assert RawClient(node)("GET", "/", headers=host).texts("Key") == ["dir/key"]
     assert read(node.s3(region="eu-west-1"), "my.bucket", "dir/key") == b"v"
+
+
+def test_a_lifecycle_filter_that_is_not_understood_is_refused(raw, bucket):
+    def put(test):
+        rule = f"<Filter>{test}</Filter><Status>Enabled</Status><Expiration><Days>1</Days></Expiration>"
+        document = f"<LifecycleConfiguration><Rule>{rule}</Rule></LifecycleConfiguration>"
+        return raw("PUT", f"/{bucket}?lifecycle", document.encode()).error
+
+    for test in ["logs/", "<And>logs/</And>", "<Prefix><Value>logs/</Value></Prefix>"]:
+        assert put(test) == (400, "MalformedXML"), test
+    assert put("<And> <Prefix>logs/</Prefix> </And>") == (200, None)

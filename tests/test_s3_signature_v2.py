@@ -73,3 +73,13 @@ def test_a_virtual_host_is_signed_as_a_path_and_the_version_can_be_turned_off(ne
     with refused(400, "InvalidRequest"):
         read(node.s3(signature_version="s3"), bucket, "k")
     assert read(node.s3(), bucket, "k") == b"v"
+
+
+def test_a_url_for_one_version_cannot_be_made_to_read_the_current_one(s3, old, raw, bucket):
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    version, _ = (s3.put_object(Bucket=bucket, Key="k", Body=body)["VersionId"] for body in [b"shared", b"private"])
+    names = {"Bucket": bucket, "Key": "k", "VersionId": version, "ResponseContentLanguage": "a&b"}
+    url = old.generate_presigned_url("get_object", names)
+    assert raw.unsigned("GET", url).body == b"shared"
+    merged = url.replace(f"versionId={version}", "").replace("a%26b", f"a%26b%26versionId%3D{version}")
+    assert raw.unsigned("GET", merged).error == (400, "InvalidArgument")

@@ -10,7 +10,7 @@ use super::form::Form;
 use super::route::Operation;
 use super::target::{Target, bucket_in_host};
 use super::{DEFAULT_REGION, Service, headers};
-use crate::model::AccessKey;
+use crate::model::{self, AccessKey};
 
 /// How a request was signed, in the words of a policy's conditions.
 #[derive(Clone, Copy)]
@@ -119,6 +119,9 @@ impl Service {
         let fresh = Box::pin(catalog.recheck_key(id)).await?.ok_or_else(unknown)?;
         if fresh.uid == key.uid {
             return Err(mismatch);
+        }
+        if fresh.has_expired(self.env.now()) {
+            return Err(model::Error::AccessKeyExpired.into());
         }
         verify(fresh.secret.reveal()).map(|proof| (fresh, proof))
     }

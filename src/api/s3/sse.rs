@@ -65,3 +65,15 @@ pub fn confirm(request: &HeaderMap, response: &mut HeaderMap) {
         }
     }
 }
+
+/// What was signed, fit to be shown in an error: clients log those. A key may be in a header or in the query.
+pub fn without_keys(signed: &[u8]) -> String {
+    const NAME_END: &str = "-customer-key";
+    let hide = |field: &str| match field.find([':', '=']).map(|at| field.split_at(at)) {
+        Some((name, value)) if name.to_ascii_lowercase().ends_with(NAME_END) => {
+            format!("{name}{}(hidden){}", &value[..1], &value[value.trim_end_matches(['\n', '&']).len()..])
+        }
+        _ => field.to_owned(),
+    };
+    String::from_utf8_lossy(signed).split_inclusive(['\n', '&']).map(hide).collect()
+}

@@ -168,6 +168,11 @@ impl Action {
         }
     }
 
+    /// The action whose form on a version this is.
+    pub(super) fn without_version(self) -> Option<Self> {
+        Self::ALL.iter().copied().find(|&plain| plain != self && plain.on_version() == self)
+    }
+
     /// Whether a policy sees the tags of the object that is there. As on AWS, a write or a delete does not.
     pub(super) fn sees_tags(self) -> bool {
         use Action::*;

@@ -15,7 +15,7 @@ mod tests;
 
 use std::borrow::Cow;
 
-use super::{AccessKey, Attributes, Bucket};
+use super::{AccessKey, Attributes, Bucket, Versioning};
 pub use acl::{Account, Acl, ObjectAccess, ObjectOwnership, Permissions};
 pub use action::Action;
 use action::ByAcl;
@@ -75,7 +75,11 @@ pub fn decide(question: Question<'_>) -> Verdict {
     if let Some(policy) = &sharing.policy {
         let Some(statements) = policy.statements() else { return Verdict::DeniedByPolicy };
         let resource = policy.resource(question.key);
-        for statement in statements.iter().filter(|one| one.concerns(caller, action) && one.covers(&resource)) {
+        // Without versioning, the null version is the object itself, and naming it must not get past a Deny.
+        let plain = action.without_version().filter(|_| bucket.versioning == Versioning::Off);
+        let denies_plain = |one: &Statement| !one.allows && plain.is_some_and(|plain| one.concerns(caller, plain));
+        let applies = |one: &&Statement| (one.concerns(caller, action) || denies_plain(one)) && one.covers(&resource);
+        for statement in statements.iter().filter(applies) {
             match (statement.allows, conditions_hold(statement, question)) {
                 (_, Some(false)) => {}
                 (false, Some(true)) => return Verdict::DeniedByPolicy,

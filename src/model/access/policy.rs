@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use serde::{Deserialize, Serialize};
 
 use super::action::{Action, ELSEWHERE};
-use super::condition::Condition;
+use super::condition::{Condition, Fact};
 use super::json::Json;
 use super::pattern;
 use crate::model::AccessKey;
@@ -130,7 +130,19 @@ impl Statement {
         if allows && statement.principals.inverted {
             return Err("NotPrincipal can only be used with Deny".into());
         }
+        if let Some(action) = statement.blind_action() {
+            return Err(format!("s3:ExistingObjectTag cannot be tested for s3:{}", action.name()));
+        }
         refuse_others(&fields).map(|()| statement)
+    }
+
+    /// A write or a delete that it singles out and means to guard by tags, which those do not see.
+    fn blind_action(&self) -> Option<Action> {
+        let Selection { listed, inverted } = &self.actions;
+        let tests_tags = self.conditions.iter().any(|condition| matches!(condition.fact, Fact::ExistingTag(_)));
+        let blind = [Action::PutObject, Action::DeleteObject, Action::DeleteObjectVersion];
+        let singles_out = !inverted && listed.len() < Action::ALL.len();
+        blind.into_iter().find(|action| tests_tags && singles_out && listed.contains(action))
     }
 }
 

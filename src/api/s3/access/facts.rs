@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::Wish;
+use crate::api::s3::auth::CONTENT_SHA256;
 use crate::api::s3::call::Call;
 use crate::api::s3::route::Operation;
 use crate::api::s3::target::Target;
@@ -50,6 +51,10 @@ impl Facts for Circumstances<'_> {
                 .map(|(source, _)| format!("{}/{}", source.bucket, source.key).into()),
             Fact::Parameter(name) if prefix.is_some() => prefix.filter(|_| *name == "prefix").map(Cow::from),
             Fact::Parameter(name) => call.query.get(name).filter(|_| lists).map(Cow::from),
+            // Presigned URLs, forms and Version 2 say so by saying nothing.
+            Fact::Header(CONTENT_SHA256) if !call.headers.contains_key(CONTENT_SHA256) => {
+                Some("UNSIGNED-PAYLOAD".into())
+            }
             Fact::Header(name) => {
                 return call
                     .headers

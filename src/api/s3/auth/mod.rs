@@ -16,10 +16,10 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::error::{Code, Result, S3Error, invalid_argument};
-use super::{form, headers};
+use super::{form, headers, sse};
 pub use canonical::Received;
 pub use chunked::{Decoder, Trailer};
-pub use claim::{ALGORITHM, Claim};
+pub use claim::{ALGORITHM, CONTENT_SHA256, Claim};
 
 /// One for each access key in use, each day, in a quarter of a megabyte.
 const MAX_CACHED_KEYS: usize = 4096;
@@ -109,7 +109,7 @@ impl Mismatch {
             .with("AWSAccessKeyId", claim.key_id)
             .with("StringToSign", String::from_utf8_lossy(&self.string_to_sign))
             .with("SignatureProvided", claim.signature)
-            .with("CanonicalRequest", String::from_utf8_lossy(&self.canonical_request))
+            .with("CanonicalRequest", sse::without_keys(&self.canonical_request))
     }
 }
 

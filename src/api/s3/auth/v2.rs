@@ -11,9 +11,10 @@ use http::header::{AUTHORIZATION, DATE};
 use sha1::Sha1;
 
 use super::{Received, claim};
-use crate::api::s3::error::{Code, Result};
+use crate::api::s3::error::{Code, Result, invalid_argument};
 use crate::api::s3::query::Query;
 use crate::api::s3::route::SUBRESOURCES;
+use crate::api::s3::sse;
 use crate::api::s3::target::Target;
 use crate::env::Time;
 
@@ -72,6 +73,7 @@ impl<'a> Claim<'a> {
         is_virtual_host: bool,
         secret: &str,
     ) -> Result<()> {
+        check_values(request.query)?;
         let path = if is_virtual_host { format!("/{}{}", target.bucket, request.path) } else { request.path.into() };
         // Clients disagree on whether a bucket alone ends in a slash.
         let bare = format!("/{}", target.bucket);
@@ -82,7 +84,7 @@ impl<'a> Claim<'a> {
         }
         Err(Code::SignatureDoesNotMatch
             .with("AWSAccessKeyId", self.key_id)
-            .with("StringToSign", String::from_utf8_lossy(&self.string_to_sign(request, &path)))
+            .with("StringToSign", sse::without_keys(&self.string_to_sign(request, &path)))
             .with("SignatureProvided", self.signature))
     }
 
@@ -101,17 +103,27 @@ impl<'a> Claim<'a> {
         names.sort_unstable();
         lines.extend(names.into_iter().map(|name| [name.as_bytes(), b":", &joined(name)].concat()));
 
-        // Every parameter that picks the operation, so that a URL for one can never be used for another.
-        let is_signed = |name: &str| {
-            SUBRESOURCES.contains(&name) || matches!(name, "partNumber" | "versionId") || name.starts_with("response-")
-        };
         let mut resource = path.to_owned();
-        let parameters: BTreeMap<_, _> = query.iter().filter(|(name, _)| is_signed(name)).collect();
+        let parameters: BTreeMap<_, _> = query.iter().filter(|(name, _)| is_covered(name)).collect();
         for (at, (name, value)) in parameters.into_iter().enumerate() {
             resource.extend([if at == 0 { "?" } else { "&" }, name, if value.is_empty() { "" } else { "=" }, value]);
         }
         lines.push(resource.into());
         lines.join(&b'\n')
+    }
+}
+
+/// Every parameter that picks the operation, so that a URL for one can never be used for another.
+fn is_covered(name: &str) -> bool {
+    SUBRESOURCES.contains(&name) || matches!(name, "partNumber" | "versionId") || name.starts_with("response-")
+}
+
+/// Values are signed decoded, so a parameter could be moved into the value before it, and then be ignored.
+fn check_values(query: &Query<'_>) -> Result<()> {
+    let is_parameter = |pair: &str| is_covered(pair.split_once('=').map_or(pair, |(name, _)| name));
+    match query.iter().find(|(name, value)| is_covered(name) && value.split('&').skip(1).any(is_parameter)) {
+        Some((name, value)) => Err(invalid_argument(name, value, "holds what Version 2 signs as another parameter")),
+        None => Ok(()),
     }
 }
 

@@ -122,7 +122,8 @@ impl Form {
         };
         if let Some(key) = fields.get_mut("key") {
             // Cut, so that a name which is repeated cannot make the key huge. It is still too long to be taken.
-            *key = key.replace("${filename}", &filename[..filename.floor_char_boundary(1100)]);
+            let named = key.replace("${filename}", &filename[..filename.floor_char_boundary(1100)]);
+            *key = named[..named.floor_char_boundary(1100)].to_owned();
         }
         let delimiter = Finder::new(delimiter.as_bytes()).into_owned();
         let file = File { delimiter, pending: preamble.pending, size: 0, allowed_sizes: 0..=u64::MAX, trailing: None };

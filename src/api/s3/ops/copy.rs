@@ -179,6 +179,7 @@ pub async fn part(call: &Call<'_>) -> Result<Response> {
     };
     let upload = open_upload(call, &bucket).await?;
     let cipher = sse::OWN.unlock(&call.headers, upload.upload.attributes.encryption)?;
+    call.client.reserve((range.end - range.start).min(STREAM_BYTES)).await?;
 
     let model = call.model.clone();
     keep_alive::respond(call.id, source.headers(call), async move {

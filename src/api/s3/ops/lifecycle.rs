@@ -129,8 +129,11 @@ fn parse_filter(rule: &Element) -> Result<Filter> {
     if let Some(wrong) = tests.iter().find(|test| !TESTS.contains(&&*test.name) || is_repeated(test)) {
         return Err(wrong.unexpected());
     }
-    if let Some(filter) = rule.child("Filter").filter(|filter| !filter.text.trim().is_empty()) {
-        return Err(filter.unexpected());
+    let groups = rule.child("Filter").into_iter().flat_map(|filter| [Some(filter), filter.child("And")]).flatten();
+    let with_text = groups.filter(|group| !group.text.trim().is_empty());
+    let nested = tests.iter().filter(|test| test.name != "Tag").flat_map(|test| &test.children);
+    if let Some(wrong) = with_text.chain(nested).next() {
+        return Err(wrong.unexpected());
     }
     let test = |name| tests.iter().find(|test| test.name == name);
     let filter = Filter {

@@ -6,16 +6,16 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use percent_encoding::utf8_percent_encode;
 
 use super::put;
-use crate::api::s3::auth::Protection;
+use crate::api::s3::auth::{CONTENT_SHA256, Protection};
 use crate::api::s3::call::Call;
 use crate::api::s3::caller::Caller;
-use crate::api::s3::error::{Code, Result, invalid_argument};
+use crate::api::s3::error::{Code, Result, invalid_argument, not_implemented};
 use crate::api::s3::form::{File, Form};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::query::{COMPONENT, PATH};
 use crate::api::s3::target::{Target, check_key};
 use crate::api::s3::xml::Xml;
-use crate::api::s3::{headers, tags, unsupported};
+use crate::api::s3::{headers, retention, sse, tags, unsupported};
 use crate::api::server::RequestBody;
 
 /// `call` is the POST itself, and `signer` is who signed its form.
@@ -41,14 +41,23 @@ pub async fn object(
 
 /// Of the request's own headers, which no policy covers, only those that say nothing about the object are kept.
 fn as_headers(form: &Form, sent: &HeaderMap) -> Result<HeaderMap> {
+    let owner = HeaderName::from_static("x-amz-expected-bucket-owner");
+    let promises_safety = |name: &&str| sse::OWN.has(name) || retention::HEADERS.contains(name);
+    if let Some(name) = sent.keys().map(HeaderName::as_str).find(promises_safety) {
+        return Err(Code::InvalidArgument.because(format!("In a POST, {name} must be a field, and not a header.")));
+    }
     let mut headers = HeaderMap::new();
-    for name in [CONTENT_LENGTH, TRANSFER_ENCODING, HOST, REFERER, USER_AGENT, headers::FORWARDED_PROTO] {
+    for name in [CONTENT_LENGTH, TRANSFER_ENCODING, HOST, REFERER, USER_AGENT, headers::FORWARDED_PROTO, owner] {
         headers.extend(sent.get(&name).map(|value| (name, value.clone())));
     }
     for (field, value) in form.fields() {
         let (name, value) = match field {
             "acl" => ("x-amz-acl", value.to_owned()),
             "tagging" => (tags::HEADER, tags_as_header(value)?),
+            // A bucket's policy would take these at their word, and a form acts on neither.
+            CONTENT_SHA256 | headers::COPY_SOURCE => return Err(not_implemented(format!("The field {field}"))),
+            // To be refused like the header.
+            _ if field.starts_with("if-") => (field, value.to_owned()),
             _ if field.starts_with("x-amz-") || field == "content-md5" || headers::STORED.contains(&field) => {
                 (field, value.to_owned())
             }

@@ -10,6 +10,7 @@ use crate::api::s3::error::{Code, Result, S3Error};
 use crate::api::s3::headers;
 use crate::api::s3::payload::Unread;
 use crate::api::s3::xml::{Element, Xml};
+use crate::model;
 use crate::model::access::{Policy, PublicAccessBlock};
 
 const BLOCK: &str = "PublicAccessBlockConfiguration";
@@ -33,7 +34,9 @@ pub async fn put(call: &Call<'_>, body: Unread) -> Result<Response> {
     let text = str::from_utf8(&document).map_err(|_| malformed("it is not UTF-8"))?;
     let policy = Policy::parse(text, &call.target.bucket).map_err(malformed)?;
     for id in policy.denied_keys() {
-        if call.model.catalog.key(id).await?.is_none() {
+        // One that has expired counts, since it may be renewed.
+        let key = call.model.catalog.key(id).await;
+        if key != Err(model::Error::AccessKeyExpired) && key?.is_none() {
             return Err(malformed(format_args!("it denies {id:.128}, which is not the id of an access key")));
         }
     }
