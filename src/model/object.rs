@@ -43,7 +43,9 @@ impl ETag {
 /// With its quotes.
 impl std::fmt::Display for ETag {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "\"{:032x}", u128::from_be_bytes(self.md5))?;
+        let mut digits = [b'"'; 33];
+        hex::encode_to_slice(self.md5, &mut digits[1..]).map_err(|_| std::fmt::Error)?;
+        f.write_str(str::from_utf8(&digits).map_err(|_| std::fmt::Error)?)?;
         if self.parts > 0 {
             write!(f, "-{}", self.parts)?;
         }

@@ -3,14 +3,12 @@
 //! With a delimiter, a replica skips the rest of a group once it has sent a row that is live
 //! *there*. If another replica knows that row to be deleted, the scan resumes right after it.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Value;
 use crate::crdt::{Crdt, Register};
-use crate::fault::Result;
+use crate::fault::{Fault, Result};
 use crate::store::{Step, after, decode, prefix_end};
 
 const PAGE_BYTES: usize = 2 << 20;
@@ -37,40 +35,53 @@ impl Grouping {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Page {
-    rows: Vec<PageRow>,
+    /// Keys and rows back to back, so that a page costs a few allocations and not thousands.
+    bytes: Bytes,
+    /// The length of each key and row, and whether the rest of its group was skipped.
+    rows: Vec<(usize, usize, bool)>,
     /// The first key that the page does not cover.
     next: Option<Vec<u8>>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-struct PageRow {
-    key: Bytes,
-    row: Bytes,
+struct PageRow<'a> {
+    key: &'a [u8],
+    row: &'a [u8],
     skipped_rest_of_group: bool,
+}
+
+impl Page {
+    fn rows(&self) -> impl Iterator<Item = Result<PageRow<'_>>> {
+        let mut rest = &self.bytes[..];
+        self.rows.iter().map(move |&(key, row, skipped_rest_of_group)| {
+            let (key, row) = (rest.split_off(..key), rest.split_off(..row));
+            let (key, row) = key.zip(row).ok_or_else(|| Fault::Corrupt("a page of a listing is too short".into()))?;
+            Ok(PageRow { key, row, skipped_rest_of_group })
+        })
+    }
 }
 
 pub(super) struct PageBuilder {
     page: Page,
     limit: usize,
     grouping: Option<Grouping>,
-    bytes: usize,
+    bytes: Vec<u8>,
     passed: usize,
 }
 
 impl PageBuilder {
     pub fn new(limit: usize, grouping: Option<Grouping>) -> Self {
-        Self { page: Page::default(), limit: limit.max(1), grouping, bytes: 0, passed: 0 }
+        Self { page: Page::default(), limit: limit.max(1), grouping, bytes: Vec::new(), passed: 0 }
     }
 
     pub fn add(&mut self, key: &[u8], row: &[u8], live: bool) -> Step {
-        if self.page.rows.len() >= self.limit || self.bytes >= PAGE_BYTES {
+        if self.page.rows.len() >= self.limit || self.bytes.len() >= PAGE_BYTES {
             self.page.next = Some(key.to_vec());
             return Step::Stop;
         }
         let group = self.grouping.as_ref().filter(|_| live).and_then(|grouping| grouping.group(key));
-        self.bytes += key.len() + row.len();
-        let (key, row) = (Bytes::copy_from_slice(key), Bytes::copy_from_slice(row));
-        self.page.rows.push(PageRow { key, row, skipped_rest_of_group: group.is_some() });
+        self.bytes.extend_from_slice(key);
+        self.bytes.extend_from_slice(row);
+        self.page.rows.push((key.len(), row.len(), group.is_some()));
         group.map_or(Step::Next, |group| prefix_end(group).map_or(Step::Stop, Step::Seek))
     }
 
@@ -84,7 +95,7 @@ impl PageBuilder {
     }
 
     pub fn finish(self) -> Page {
-        self.page
+        Page { bytes: self.bytes.into(), ..self.page }
     }
 }
 
@@ -103,31 +114,28 @@ pub(super) fn merge_pages<T: Value>(
     items: &mut Vec<Item<T>>,
 ) -> Result<Option<Vec<u8>>> {
     let horizon = pages.iter().filter_map(|page| page.next.clone()).min();
-    let mut by_key = BTreeMap::<Bytes, (Bytes, Vec<Bytes>, bool)>::new();
-    for PageRow { key, row, skipped_rest_of_group } in pages.into_iter().flat_map(|page| page.rows) {
-        if horizon.as_deref().is_none_or(|horizon| *key < *horizon) {
-            let (first, differing, skipped) = by_key.entry(key).or_insert_with(|| (row.clone(), Vec::new(), false));
-            differing.extend((row != *first).then_some(row));
-            *skipped |= skipped_rest_of_group;
-        }
-    }
+    let mut rows: Vec<_> = pages.iter().flat_map(Page::rows).collect::<Result<_>>()?;
+    rows.retain(|row| horizon.as_deref().is_none_or(|horizon| row.key < horizon));
+    // Each page is in order already, which this sort makes use of.
+    rows.sort_by_key(|row| row.key);
     let mut floor = Vec::new();
-    for (key, (first, differing, skipped)) in by_key {
+    for copies in rows.chunk_by(|a, b| a.key == b.key) {
+        let PageRow { key, row: first, .. } = copies[0];
         if *key < *floor {
             continue;
         }
-        let mut row: Register<T> = decode("a listing", &first)?;
-        for other in differing {
-            row.merge(decode("a listing", &other)?);
+        let mut row: Register<T> = decode("a listing", first)?;
+        for other in copies[1..].iter().filter(|other| other.row != first) {
+            row.merge(decode("a listing", other.row)?);
         }
-        match (row.value, grouping.and_then(|grouping| grouping.group(&key))) {
+        match (row.value, grouping.and_then(|grouping| grouping.group(key))) {
             (Some(_), Some(group)) => {
-                items.push(Item::Group(key.slice_ref(group)));
+                items.push(Item::Group(Bytes::copy_from_slice(group)));
                 let Some(end) = prefix_end(group) else { return Ok(None) };
                 floor = end;
             }
-            (Some(value), None) => items.push(Item::Row(key, value)),
-            (None, _) if skipped => return Ok(Some(after(&key))),
+            (Some(value), None) => items.push(Item::Row(Bytes::copy_from_slice(key), value)),
+            (None, _) if copies.iter().any(|copy| copy.skipped_rest_of_group) => return Ok(Some(after(key))),
             (None, _) => {}
         }
     }
