@@ -1,9 +1,12 @@
 //! Carport, an S3-compatible object store. The product is the `carport` binary.
 //!
 //! Each module uses only those declared after it. ARCHITECTURE.md is the guide.
-#![allow(dead_code, unused_imports)]
 
 pub use cli::main;
+
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 
 mod cli;
 

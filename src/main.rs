@@ -1,4 +1,5 @@
-// Block buffers come and go on many threads, which fragments the system's allocator.
+// Block buffers come and go on many threads, which fragments the system's allocator. Huge pages are off
+// (see Cargo.toml): clearing them took a quarter of the CPU time of small requests.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

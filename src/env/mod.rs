@@ -36,7 +36,7 @@ impl Env {
 
     /// The real machine. Must be called inside a Tokio runtime.
     pub fn system() -> Self {
-        Self(Arc::new(System(tokio::runtime::Handle::current())))
+        Self::new(Arc::new(System(tokio::runtime::Handle::current())))
     }
 
     pub fn now(&self) -> Time {

@@ -207,7 +207,7 @@ impl History {
     }
 
     /// Checks a history that came from a disk or a peer, before it is merged into one of `cluster`.
-    pub(super) fn check(&self, cluster: Option<ClusterId>) -> Result<()> {
+    pub fn check(&self, cluster: Option<ClusterId>) -> Result<()> {
         if self.cluster.zip(cluster).is_some_and(|(theirs, ours)| theirs != ours) {
             return Err(Fault::Refused("the node belongs to another cluster".into()));
         }

@@ -10,7 +10,7 @@ mod tally;
 mod version;
 mod view;
 
-pub use assign::{AssignError, Assignment, assign, zones_required};
+pub use assign::{AssignError, assign, zones_required};
 pub use history::{Fence, History, Tracker};
 pub use keeper::Layouts;
 pub use role::*;

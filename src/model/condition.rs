@@ -18,6 +18,7 @@ pub enum Condition {
 }
 
 impl Condition {
+    #[cfg(test)]
     pub fn etag(etag: ETag) -> Self {
         Self::Present { etags: Some(vec![etag]), size: None, modified_second: None }
     }

@@ -33,7 +33,7 @@ use crate::store::{Store, Volume};
 use crate::table::{QuorumSettings, Quorums, Replica, Rules};
 pub use change::{ChangeError, SkipRisk};
 pub use jobs::{Job, Progress, StartJob};
-pub use report::{GetReport, MissingBlock, Repaired, Report};
+pub use report::{GetReport, Repaired, Report};
 pub use restore::{Restored, restore};
 pub use settings::Settings;
 pub use snapshots::{AskSnapshot, SnapshotProgress, SnapshotSettings};

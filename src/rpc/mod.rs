@@ -17,7 +17,9 @@ use tokio::time::Instant;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
 use crate::meter::{Meters, Outcome};
-pub use mesh::{AddressBook, BadAddr, Client, Mesh, MeshConfig, PeerAddr, PeerInfo};
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use mesh::frame;
+pub use mesh::{AddressBook, Client, Mesh, MeshConfig, PeerAddr};
 pub use method::Method;
 pub use router::Router;
 

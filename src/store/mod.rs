@@ -19,7 +19,7 @@ use serde::de::DeserializeOwned;
 
 use crate::env::{Env, Started};
 use crate::fault::Result;
-pub use dirs::{DataDir, DirUse, DiskConfig, Disks, Draft, OpenError, Restore, RestoreError};
+pub use dirs::{DataDir, DirUse, DiskConfig, Disks, Draft, Restore, RestoreError};
 pub use disk::{Batch, KeyRange, Kv, Room, SegmentId, Space, Step, Volume, after, prefix_end};
 pub use group::Group;
 pub use queue::{Due, Queue, QueueId};

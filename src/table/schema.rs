@@ -152,7 +152,7 @@ pub struct Rules {
     pub name: &'static str,
     pub catalog: bool,
     pub position: fn(&[u8]) -> Position,
-    pub(super) merge: fn(&[u8], &[u8]) -> Result<Vec<u8>>,
+    pub merge: fn(&[u8], &[u8]) -> Result<Vec<u8>>,
     /// Merges an incoming row into the stored one, runs the schema's hook, and collects the derived rows.
     pub(super) apply: Apply,
     /// Only for tables with conditional writes.

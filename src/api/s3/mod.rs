@@ -11,6 +11,8 @@ mod conditions;
 mod cors;
 mod error;
 mod form;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod headers;
 mod keep_alive;
 mod ops;

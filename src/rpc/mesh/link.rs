@@ -14,7 +14,7 @@ use tracing::debug;
 use super::Shared;
 use super::connection::{Connection, Lane, Terms};
 use super::frame::Frame;
-use super::hello::{self, Failure, HANDSHAKE_TIMEOUT, Hello, Member};
+use super::hello::{self, Failure, HANDSHAKE_TIMEOUT, Hello};
 use super::tls::Stream;
 use crate::id::NodeId;
 

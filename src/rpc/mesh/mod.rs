@@ -37,7 +37,7 @@ use super::{Call, Message, Router, Transport};
 use crate::env::{Env, Time};
 use crate::fault::{Fault, Result};
 use crate::id::{ClusterId, NodeId};
-pub use addr::{BadAddr, PeerAddr};
+pub use addr::PeerAddr;
 pub use book::AddressBook;
 pub use client::Client;
 use complaints::Complaints;
