@@ -158,5 +158,9 @@ def test_a_shared_link_works_for_as_long_as_its_key_may_read(shared, admin, s3, 
     assert fetch("GET", admin.call("ShareObject", **request)["url"]).body == b"shared"
     assert admin.post("ShareObject", **request | {"expires_in_seconds": 2**64 - 1}).status == 400
 
+    s3.put_object(Bucket=bucket, Key="sealed", Body=b"v", SSECustomerAlgorithm="AES256", SSECustomerKey="k" * 32)
+    assert admin.post("ShareObject", **request | {"key": "sealed"}).status == 409
+    assert admin.request("POST", object_path(bucket, "sealed", "/v1/object/ticket")).status == 400
+
     shared.cli("bucket", "deny", bucket, "--key", reader.id, "--read")
     assert (fetch("GET", url).status, admin.post("ShareObject", **request).status) == (403, 409)

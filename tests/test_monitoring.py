@@ -7,8 +7,8 @@ import re
 import pytest
 from botocore.exceptions import ClientError
 
-from admin_client import Admin
-from cluster import BINARY, ROOT, run, wait_until
+from admin_client import Admin, fetch
+from cluster import BINARY, ROOT, free_port, run, wait_until
 
 
 def test_requests_are_counted_and_timed_by_operation(shared, s3, bucket):
@@ -32,6 +32,14 @@ def test_requests_are_counted_and_timed_by_operation(shared, s3, bucket):
     counts = node.json("stats")[node.id]["activity"]["s3_requests"]["PutObject"]
     assert counts["requests"] == after("s3_requests_total", operation="PutObject")
     assert re.search(r"^PutObject +\d+ +\d+ +\d+ +[\d.]+ ms$", node.cli("stats").stdout, re.MULTILINE)
+
+
+def test_visits_to_the_website_port_are_counted_apart(new_cluster):
+    web = f"127.0.0.1:{free_port()}"
+    (node,) = new_cluster({"s3_web": {"bind_addr": web}}).form(1)
+    assert fetch("GET", f"http://{web}/").status == 404
+    metrics = Admin(node).metrics()
+    assert metrics("s3_requests_total") == metrics("s3_errors_total", operation="Website", kind="client") == 1
 
 
 def test_health_and_metrics_follow_an_outage_and_its_repair(new_cluster):

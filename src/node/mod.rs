@@ -102,7 +102,14 @@ impl Node {
             s3::serve(core.env.clone(), core.model.clone(), admin.s3.meters.clone(), config, listener, stop.clone())
         });
         let web = web.map(|(listener, config)| {
-            s3::serve_websites(core.env.clone(), core.model.clone(), config, listener, stop.clone())
+            s3::serve_websites(
+                core.env.clone(),
+                core.model.clone(),
+                admin.s3.meters.clone(),
+                config,
+                listener,
+                stop.clone(),
+            )
         });
         let admin_port = admin_port
             .map(|(listener, tokens, limits)| port::serve(admin.clone(), tokens, limits, listener, stop.clone()));

@@ -133,8 +133,13 @@ impl Operation for ShareObject {
         let Some(endpoint) = self.endpoint.as_ref().or(admin.s3.endpoint.as_ref()) else {
             return Err(Error::Invalid("this node serves no S3, so give the endpoint of one that does".into()));
         };
-        let ((bucket, _), signer) = (self.object.find(admin).await?, admin.find_key(&self.access_key).await?);
-        if !bucket.rights(&signer).read {
+        let ((bucket, object), signer) = (self.object.find(admin).await?, admin.find_key(&self.access_key).await?);
+        if object.attributes.encryption.is_some() {
+            return Err(Error::Conflict(
+                "the object is encrypted with its owner's key, which no link can carry".into(),
+            ));
+        }
+        if !bucket.rights(&signer).read || signer.has_expired(admin.env.now()) {
             return Err(Error::Conflict(format!("the key {} may not read the bucket {}", signer.id, bucket.name)));
         }
         let (now, lifetime) = (admin.env.now(), Duration::from_secs(self.expires_in_seconds));

@@ -13,9 +13,11 @@ use super::error::{Code, Result, S3Error};
 use super::query::{PATH, Query, decode};
 use super::route::Operation;
 use super::target::{Target, bucket_in_host, check_key};
+use super::timing::Timing;
 use super::{headers, ops};
 use crate::api::server::{self, Client, Handler, Limits, Listener, RequestBody};
 use crate::env::Env;
+use crate::meter::Meters;
 use crate::model::{self, Bucket, Model, Pages, Redirect, Website};
 
 #[derive(Clone, Debug, Default)]
@@ -29,16 +31,18 @@ pub struct WebConfig {
 pub async fn serve_websites(
     env: Env,
     model: Arc<Model>,
+    meters: Arc<Meters>,
     WebConfig { root_domain, limits }: WebConfig,
     listener: Listener,
     stop: impl Future<Output = ()>,
 ) {
-    server::serve(env.clone(), Websites { env, model, root_domain }, limits, listener, stop).await;
+    server::serve(env.clone(), Websites { env, model, meters, root_domain }, limits, listener, stop).await;
 }
 
 struct Websites {
     env: Env,
     model: Arc<Model>,
+    meters: Arc<Meters>,
     root_domain: Option<String>,
 }
 
@@ -56,17 +60,19 @@ struct Visit<'a> {
 impl Handler for Websites {
     async fn handle(&self, request: http::Request<RequestBody>, client: &Client) -> Response {
         let (id, request) = (RequestId(self.env.random_u64()), &request.into_parts().0);
-        let host = headers::host(&request.headers);
+        let (timing, host) = (Timing::begin(), headers::host(&request.headers));
         let under_root = self.root_domain.as_deref().and_then(|root| bucket_in_host(host, root));
         let name = under_root.or(host.split(':').next()).unwrap_or_default().trim_end_matches('.').to_ascii_lowercase();
         let visit = Visit { sites: self, client, id, request, host, bucket: &name };
         let mut response = visit.answer().await.unwrap_or_else(|error| visit.failed(error));
+        timing.end_visit(&self.meters, response.status());
         headers::set(response.headers_mut(), "x-amz-request-id", id);
         tracing::debug!(%id, host, path = request.uri.path(), status = response.status().as_u16(), "served");
         response
     }
 
     fn overloaded(&self) -> Response {
+        Timing::begin().end_visit(&self.meters, StatusCode::SERVICE_UNAVAILABLE);
         error_page(&Code::SlowDown.into())
     }
 }
