@@ -8,6 +8,12 @@ pub use cli::main;
 #[doc(hidden)]
 pub mod fuzz;
 
+#[cfg(test)]
+mod layering;
+
+#[cfg(test)]
+mod sim;
+
 mod cli;
 
 mod node;

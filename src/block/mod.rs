@@ -9,6 +9,8 @@ mod local;
 mod refs;
 mod remote;
 mod segments;
+#[cfg(test)]
+mod tests;
 
 pub use budget::{Budget, Permit};
 pub use codec::{BlockHash, MAX_BLOCK_BYTES, Packed};

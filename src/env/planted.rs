@@ -7,6 +7,9 @@ pub enum Bug {
     NoAckFence,
     NoSyncAckFence,
     ReadVersionAdvancedByOneReplica,
+    AcceptorLeftOutOfSync,
+    ConditionalWriteWithoutPaxos,
+    AckBeforeSync,
     ReleaseOnOneReplicasWord,
     PurgeEarly,
 }

@@ -73,8 +73,11 @@ impl Layouts {
             }
             let up = peers.borrow_and_update().clone();
             self.gossip.0.lock().retain(|node, _| up.contains(node));
+            let mut all_agree = true;
             for node in up {
-                if self.gossip.peer(node).try_lock().is_ok_and(|last| last.map(|(_, theirs)| theirs) != ours) {
+                let agrees = self.gossip.peer(node).try_lock().map(|last| last.map(|(_, theirs)| theirs) == ours).ok();
+                all_agree &= agrees == Some(true);
+                if agrees == Some(false) {
                     let this = self.clone();
                     self.env().spawn(async move {
                         if let Err(fault) = this.exchange(node).await {
@@ -87,7 +90,8 @@ impl Layouts {
                 biased;
                 Ok(()) = views.changed() => views.mark_changed(),
                 Ok(()) = peers.changed() => {}
-                () = sleep(RETRY) => {}
+                () = sleep(RETRY), if !all_agree => {}
+                else => return,
             }
             sleep(GATHER).await;
         }

@@ -126,11 +126,11 @@ impl History {
         self.skipped.entry(node).or_default().merge(number);
     }
 
-    /// The replicas that count on the way to version `goal`, and how many of them must take part:
-    /// a quorum, or all survivors where skipping has left fewer.
-    pub fn voters(&self, version: &Version, partition: Partition, goal: u64) -> (Vec<NodeId>, usize) {
-        let voters: Vec<_> = version.replicas(partition).iter().copied().filter(|&n| self.skipped(n) < goal).collect();
-        let needed = version.quorum().min(voters.len());
+    /// Those of one partition's `replicas` that count on the way to version `goal`, and how many of
+    /// them must take part: a quorum, or all survivors where skipping has left fewer.
+    pub fn voters(&self, replicas: &[NodeId], goal: u64) -> (Vec<NodeId>, usize) {
+        let voters: Vec<_> = replicas.iter().copied().filter(|&node| self.skipped(node) < goal).collect();
+        let needed = (replicas.len() / 2 + 1).min(voters.len());
         (voters, needed)
     }
 
@@ -139,8 +139,8 @@ impl History {
     pub fn awaited(&self, tracker: Tracker, number: u64) -> BTreeSet<NodeId> {
         let mut awaited = BTreeSet::new();
         for version in self.live().take_while(|version| version.number() < number) {
-            for partition in partitions() {
-                let (voters, mut needed) = self.voters(version, partition, number);
+            for replicas in version.replica_sets() {
+                let (voters, mut needed) = self.voters(replicas, number);
                 if tracker == Tracker::Sync && Bug::ReadVersionAdvancedByOneReplica.is_planted() {
                     needed = needed.min(1);
                 }
@@ -183,7 +183,8 @@ impl History {
         let replication = self.staging.replication.value.unwrap_or(replication);
         let zones = self.staging.zones.value.unwrap_or(zones);
         let roles = self.staged_roles();
-        let assignment = assign(&roles, replication, zones, newest.map(Version::assignment))?;
+        let previous = newest.map(|newest| Vec::from_iter(partitions().map(|p| newest.replicas(p).to_vec())));
+        let assignment = assign(&roles, replication, zones, previous.as_deref())?;
         let terms = Terms {
             forced: false,
             number: self.fence().newest.saturating_add(1),

@@ -25,17 +25,18 @@ const RETRY: Duration = Duration::from_secs(1);
 pub struct Layouts {
     store: Store,
     pub(super) rpc: Rpc,
+    grace: Duration,
     view: watch::Sender<Arc<View>>,
     changing: Mutex<()>,
     pub(super) gossip: Gossip,
 }
 
 impl Layouts {
-    pub async fn start(store: Store, rpc: Rpc) -> Result<Arc<Self>> {
+    pub async fn start(store: Store, rpc: Rpc, grace: Duration) -> Result<Arc<Self>> {
         let view: View = store.load(RECORD).await?.unwrap_or_default();
         view.history.check(None)?;
         let view = watch::Sender::new(Arc::new(view));
-        let layouts = Arc::new(Self { store, rpc, view, changing: Mutex::default(), gossip: Gossip::default() });
+        let layouts = Arc::new(Self { store, rpc, grace, view, changing: Mutex::default(), gossip: Gossip::default() });
         layouts.update(|_| Ok(())).await?;
         layouts.start_gossip();
         layouts.env().spawn(layouts.clone().finish_updates());
@@ -94,10 +95,12 @@ impl Layouts {
         self.update(|ours| theirs.check(ours.cluster()).map(|()| ours.merge(theirs))).await
     }
 
-    /// Records that the leftover rows of `partitions` are gone, or fit to be served again.
-    pub async fn close_tenures(&self, partitions: &[Partition]) -> Result<()> {
+    /// Records that the leftover rows of `partitions` were found, under `fence`, to be gone or fit to be served.
+    pub async fn close_tenures(&self, fence: Fence, partitions: &[Partition]) -> Result<()> {
         self.update_view(|view| {
+            view.history.fence().admit(fence)?;
             view.tenures.retain(|partition, tenure| !(tenure.ended && partitions.contains(partition)));
+            view.follow_history(self.rpc.me(), self.env().now(), self.grace);
             Ok(())
         })
         .await
@@ -109,10 +112,15 @@ impl Layouts {
         let result = edit(&mut next)?;
         loop {
             let (current, me, now) = (self.view(), self.rpc.me(), self.env().now());
+            let follow = |next: &mut View| {
+                if !next.history.live().eq(current.history.live()) {
+                    next.follow_history(me, now, self.grace);
+                }
+            };
             // Before pruning as well, so that a tenure sees the version that ends it.
-            next.follow_history(me, now);
+            follow(&mut next);
             next.history.advance(me, current.history.fence().newest);
-            next.follow_history(me, now);
+            follow(&mut next);
             if next == *current {
                 return Ok(result);
             }

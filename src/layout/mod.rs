@@ -7,6 +7,8 @@ mod keeper;
 mod role;
 mod staging;
 mod tally;
+#[cfg(test)]
+mod tests;
 mod version;
 mod view;
 

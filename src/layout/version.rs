@@ -1,5 +1,8 @@
 //! One version of the layout: fixed once it is applied.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{PARTITIONS, Partition, Roles, ZoneRule, partitions};
@@ -26,17 +29,35 @@ pub struct Terms {
 #[serde(try_from = "Packed", into = "Packed")]
 pub struct Version {
     pub terms: Terms,
-    replicas: Vec<Vec<NodeId>>,
+    /// Partitions that have the same replicas, since the same versions, share a crew.
+    crews: Arc<[Crew]>,
+    /// For each partition, its place in `crews`.
+    crew_of: Bytes,
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Crew {
+    replicas: Vec<NodeId>,
     /// For each replica, the version since which it has held the partition without a break.
-    since: Vec<Vec<u64>>,
+    since: Vec<u64>,
 }
 
 impl Version {
     /// `live` are the versions from which unbroken tenures carry on.
     pub(super) fn new(terms: Terms, replicas: Vec<Vec<NodeId>>, live: &[&Version]) -> Self {
         let tenure = |partition, node| live.iter().find_map(|v| v.since(partition, node)).unwrap_or(terms.number);
-        let since = partitions().zip(&replicas).map(|(p, nodes)| nodes.iter().map(|&n| tenure(p, n)).collect());
-        Self { since: since.collect(), terms, replicas }
+        let (mut crews, mut crew_of) = (Vec::new(), Vec::new());
+        for (partition, replicas) in partitions().zip(replicas) {
+            let crew = Crew { since: replicas.iter().map(|&node| tenure(partition, node)).collect(), replicas };
+            let known = crews.iter().position(|known| *known == crew);
+            crew_of.push(known.unwrap_or(crews.len()) as u8);
+            crews.extend(known.is_none().then_some(crew));
+        }
+        Self { terms, crews: crews.into(), crew_of: crew_of.into() }
+    }
+
+    fn crew(&self, partition: Partition) -> &Crew {
+        &self.crews[usize::from(self.crew_of[usize::from(partition)])]
     }
 
     pub fn number(&self) -> u64 {
@@ -44,11 +65,12 @@ impl Version {
     }
 
     pub fn replicas(&self, partition: Partition) -> &[NodeId] {
-        &self.replicas[usize::from(partition)]
+        &self.crew(partition).replicas
     }
 
-    pub fn assignment(&self) -> &[Vec<NodeId>] {
-        &self.replicas
+    /// The replicas of every partition, without most of the repeats.
+    pub fn replica_sets(&self) -> impl Iterator<Item = &[NodeId]> {
+        self.crews.iter().map(|crew| &crew.replicas[..])
     }
 
     /// A majority of a partition's replicas.
@@ -57,12 +79,13 @@ impl Version {
     }
 
     pub fn since(&self, partition: Partition, node: NodeId) -> Option<u64> {
-        let seat = self.replicas(partition).iter().position(|&replica| replica == node)?;
-        self.since[usize::from(partition)].get(seat).copied()
+        let Crew { replicas, since } = self.crew(partition);
+        replicas.iter().zip(since).find_map(|(&replica, &since)| (replica == node).then_some(since))
     }
 
     pub fn partitions_of(&self, node: NodeId) -> usize {
-        self.replicas.iter().filter(|replicas| replicas.contains(&node)).count()
+        let is_member: Vec<_> = self.replica_sets().map(|replicas| replicas.contains(&node)).collect();
+        self.crew_of.iter().filter(|&&crew| is_member[usize::from(crew)]).count()
     }
 
     pub fn usable_bytes(&self) -> u64 {
@@ -79,33 +102,37 @@ impl Version {
 #[derive(Serialize, Deserialize)]
 struct Packed {
     terms: Terms,
-    seats: Vec<Vec<(usize, u64)>>,
+    crews: Vec<Vec<(usize, u64)>>,
+    crew_of: Bytes,
 }
 
 impl From<Version> for Packed {
-    fn from(Version { terms, replicas, since }: Version) -> Self {
-        let place = |node: &NodeId| terms.roles.range(..node).count();
-        let seats = replicas.iter().zip(since).map(|(nodes, since)| nodes.iter().map(place).zip(since).collect());
-        Self { seats: seats.collect(), terms }
+    fn from(Version { terms, crews, crew_of }: Version) -> Self {
+        let nodes: Vec<NodeId> = terms.roles.keys().copied().collect();
+        let place = |node: &NodeId| nodes.partition_point(|other| other < node);
+        let crews = crews.iter().map(|crew| crew.replicas.iter().map(place).zip(crew.since.iter().copied()).collect());
+        Self { crews: crews.collect(), terms, crew_of }
     }
 }
 
 impl TryFrom<Packed> for Version {
     type Error = &'static str;
 
-    fn try_from(Packed { terms, seats }: Packed) -> Result<Self, Self::Error> {
+    fn try_from(Packed { terms, crews, crew_of }: Packed) -> Result<Self, Self::Error> {
         let nodes: Vec<NodeId> = terms.roles.keys().copied().collect();
         let is_sound = |seats: &Vec<(usize, u64)>| {
             seats.len() == usize::from(terms.replication)
                 && seats.is_sorted_by(|a, b| a.0 < b.0)
                 && seats.last().is_some_and(|&(place, _)| place < nodes.len())
         };
-        if seats.len() != PARTITIONS || !seats.iter().all(is_sound) || !(1..=terms.number).contains(&terms.oldest_live)
-        {
+        let covers_all = crew_of.len() == PARTITIONS && crew_of.iter().all(|&crew| usize::from(crew) < crews.len());
+        if !covers_all || !crews.iter().all(is_sound) || !(1..=terms.number).contains(&terms.oldest_live) {
             return Err("the layout version is malformed");
         }
-        let replicas = seats.iter().map(|seats| seats.iter().map(|&(place, _)| nodes[place]).collect()).collect();
-        let since = seats.iter().map(|seats| seats.iter().map(|&(_, since)| since).collect()).collect();
-        Ok(Self { terms, replicas, since })
+        let crew = |seats: Vec<(usize, u64)>| {
+            let (replicas, since) = seats.into_iter().map(|(place, since)| (nodes[place], since)).unzip();
+            Crew { replicas, since }
+        };
+        Ok(Self { terms, crews: crews.into_iter().map(crew).collect(), crew_of })
     }
 }

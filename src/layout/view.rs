@@ -19,7 +19,7 @@ pub struct Tenure {
     /// When the version after that was applied, if the node ever saw it.
     replaced_at: Option<Time>,
     /// The partition has been written without this node, so tombstones may have come and gone
-    /// unseen. Its rows are not served, even if a later version makes it a replica again.
+    /// unseen. Its rows are not served, even if a later version makes it a replica again, unless that is soon.
     pub ended: bool,
 }
 
@@ -84,7 +84,7 @@ impl View {
         self.settled.is_some_and(|(number, since)| number == 1 && !self.was_restored || now >= since + duration)
     }
 
-    pub(super) fn follow_history(&mut self, me: NodeId, now: Time) {
+    pub(super) fn follow_history(&mut self, me: NodeId, now: Time, grace: Duration) {
         let fence = self.history.fence();
         self.settled = match self.settled {
             _ if self.awaits_restore_choice() => None,
@@ -94,7 +94,13 @@ impl View {
         for partition in partitions() {
             let seat = self.history.live().rev().find_map(|v| Some((v.since(partition, me)?, v.number())));
             if let Some((since, until)) = seat {
-                self.tenures.entry(partition).or_insert(Tenure { since, until, replaced_at: None, ended: false });
+                let fresh = Tenure { since, until, replaced_at: None, ended: false };
+                let skipped_until = self.history.skipped(me);
+                let tenure = self.tenures.entry(partition).or_insert(fresh);
+                // Rows that are fit to be pushed to others are fit to be served, so no request need wait.
+                if tenure.since != since && tenure.is_recent(now, grace) && skipped_until <= tenure.until {
+                    *tenure = fresh;
+                }
             }
             let Some(tenure) = self.tenures.get_mut(&partition) else { continue };
             match seat {

@@ -4,16 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Core;
 use super::merkle::Direction;
-use super::workers::POLL;
 use crate::fault::Result;
 use crate::id::NodeId;
 use crate::layout::{Fence, Partition, View, partitions};
 
-/// Every node compares its buckets and keys with one peer this often. It takes four hashes.
+/// Every node compares its buckets and keys with one peer this often. It takes one small call.
 const CATALOG_INTERVAL: Duration = Duration::from_secs(2);
 /// Hints are cheaper, so a peer that returns gets those first.
 const HEAD_START_FOR_HINTS: Duration = Duration::from_secs(2);
@@ -54,7 +53,7 @@ impl Core {
         let (mut next, mut fence) = (BTreeMap::<NodeId, Instant>::new(), Fence::default());
         let mut peers = self.rpc.watch_peers();
         loop {
-            let view = self.layouts.view();
+            let (layout_change, view) = (self.layout_change(), self.layouts.view());
             if view.history.live().len() == 1 && std::mem::replace(&mut fence, view.history.fence()) != fence {
                 next.clear();
             }
@@ -68,10 +67,12 @@ impl Core {
                         + self.env.jitter(if synced.is_ok() { self.settings.sync_interval } else { RETRY });
                 }
             }
+            let soonest = next.values().min().copied().filter(|_| fence != Fence::default());
             tokio::select! {
                 biased;
                 Ok(()) = peers.changed() => {}
-                () = sleep(POLL) => {}
+                () = layout_change => {}
+                () = sleep_until(soonest.unwrap_or_else(Instant::now)), if soonest.is_some() => {}
             }
         }
     }

@@ -11,16 +11,24 @@ use bytes::Bytes;
 
 use super::Core;
 use super::merkle::Direction;
+use super::workers::POLL;
 use crate::block::{BlockHash, BlockRefs, Holding, Reference};
 use crate::fault::Result;
 use crate::id::NodeId;
-use crate::layout::{Partition, Tenure, View};
+use crate::layout::{Fence, Partition, Tenure, View};
 use crate::table::messages::Digests;
 use crate::table::{Branch, Digest, Position, Rows, Schema};
 
 impl Core {
     pub(super) fn start_handoff(self: &Arc<Self>) {
-        self.spawn_worker("handoff", |core| async move { core.hand_off().await });
+        let idle = |core: Arc<Self>| {
+            let change = core.layout_change();
+            async move {
+                let has_leftovers = core.layouts.view().leftovers().next().is_some();
+                if has_leftovers { drop(tokio::time::timeout(POLL, change).await) } else { change.await }
+            }
+        };
+        self.spawn_worker("handoff", |core| async move { core.hand_off().await }, idle);
     }
 
     /// Whether leftover rows wait for an operator, because they may be the only copy.
@@ -57,7 +65,7 @@ impl Core {
             }
             salvaged += self.clear_leftovers(&view, waiting).await?.1;
             // The new replicas are fetching the blocks.
-            tokio::time::sleep(super::workers::POLL).await;
+            tokio::time::sleep(POLL).await;
         }
     }
 
@@ -79,7 +87,7 @@ impl Core {
                 to_drop.push((partition, replicas));
             }
         }
-        self.close(&closed).await?;
+        self.close(fence, &closed).await?;
         let (mut pushed, mut done) = (0, closed.len() as u64);
         for (peer, partitions) in by_peer {
             pushed += self.compare_all(peer, Some(fence), Direction::Push, &partitions).await?;
@@ -96,13 +104,13 @@ impl Core {
             }
             closed.extend(all_dropped.then_some(partition));
         }
-        self.close(&closed).await?;
+        self.close(fence, &closed).await?;
         done += closed.len() as u64;
         Ok((done, pushed))
     }
 
-    async fn close(&self, partitions: &[Partition]) -> Result<()> {
-        if partitions.is_empty() { Ok(()) } else { self.layouts.close_tenures(partitions).await }
+    async fn close(&self, fence: Fence, partitions: &[Partition]) -> Result<()> {
+        if partitions.is_empty() { Ok(()) } else { self.layouts.close_tenures(fence, partitions).await }
     }
 
     /// Returns whether none is left.
@@ -122,8 +130,10 @@ impl Core {
             if rows.rules.id == BlockRefs::ID {
                 doomed = self.only_handed_over(view, replicas, doomed).await?;
             }
-            let rows = rows.clone();
+            let (rows, replica) = (rows.clone(), self.replica().clone());
             let drop_all = self.store.commit(0, move |txn| {
+                // A newer layout may have given the partition back.
+                replica.admit(fence)?;
                 doomed.iter().try_for_each(|(key, digest)| rows.remove(txn, key, *digest).map(drop))
             });
             self.paced(drop_all).await?;

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
+use tokio::time::sleep;
+
 use super::Core;
+use super::workers::{LONGEST_NAP, POLL};
 use crate::env::Time;
 use crate::fault::Result;
 use crate::id::NodeId;
@@ -14,7 +17,20 @@ const HINTS_AT_ONCE: usize = 512;
 
 impl Core {
     pub(super) fn start_hint_replay(self: &Arc<Self>) {
-        self.spawn_worker("hint replay", |core| async move {
+        let idle = |core: Arc<Self>| {
+            let mut peers = core.rpc.watch_peers();
+            async move {
+                let may_expire = !core.quorums.hints.backlogs().is_empty();
+                tokio::select! {
+                    biased;
+                    Ok(()) = peers.changed() => {}
+                    // Hints come in crowds, and their target has only just failed.
+                    () = core.quorums.hints.added() => sleep(POLL).await,
+                    () = sleep(LONGEST_NAP), if may_expire => {}
+                }
+            }
+        };
+        let work = |core: Arc<Self>| async move {
             let targets = core.quorums.hints.backlogs().into_keys();
             let outcomes = futures_util::future::join_all(targets.map(|target| core.replay_hints(target))).await;
             // One target that keeps failing must not slow the others down.
@@ -22,7 +38,8 @@ impl Core {
                 0 => outcomes.into_iter().sum(),
                 replayed => Ok(replayed),
             }
-        });
+        };
+        self.spawn_worker("hint replay", work, idle);
     }
 
     /// Deals with one batch.

@@ -6,11 +6,16 @@ use bytes::Bytes;
 use futures_util::future::try_join;
 
 use super::Core;
+use crate::crdt::Register;
+use crate::env::Bug;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
 use crate::layout::Partition;
-use crate::table::messages::{Cause, Digests, Found, MaybeFence, Read, Sums, Write};
-use crate::table::{Branch, Entry, Position, Rows};
+use crate::model::Object;
+use crate::rpc::Request;
+use crate::store::{decode, encode};
+use crate::table::messages::{Cause, Digests, Found, MaybeFence, Read, Sums, Totals, Write};
+use crate::table::{Branch, Entry, Position, Rows, TableId};
 
 /// Below this, listing a branch's rows costs less than comparing its sixteen children.
 const FEW_ROWS: u64 = 16;
@@ -39,7 +44,11 @@ impl Comparison<'_> {
     /// Returns how many rows changed, on either side. `partitions` are in ascending order.
     pub async fn run(self, partitions: &[Partition]) -> Result<u64> {
         let Self { fence, rows, .. } = self;
-        let roots = partitions.iter().filter(|&&partition| partition == 0 || !rows.rules.catalog);
+        let is_compared = |&&partition: &&Partition| match self.direction {
+            Direction::Push => rows.root(partition).rows > 0,
+            Direction::Both => partition == 0 || !rows.rules.catalog,
+        };
+        let roots = partitions.iter().filter(is_compared);
         let (mut stack, mut changed) = (vec![roots.copied().map(Branch::root).collect::<Vec<_>>()], 0);
         while let Some(branches) = stack.pop().filter(|branches| !branches.is_empty()) {
             let request = Sums { fence, table: rows.rules.id, branches };
@@ -67,11 +76,8 @@ impl Comparison<'_> {
         Ok(changed)
     }
 
-    async fn ask_both<R: crate::rpc::Request>(self, request: &R) -> Result<(R::Reply, R::Reply)> {
-        let layouts = &self.core.layouts;
-        self.core
-            .paced(try_join(layouts.call_fenced(self.core.rpc.me(), request), layouts.call_fenced(self.peer, request)))
-            .await
+    async fn ask_both<R: Request>(self, request: &R) -> Result<(R::Reply, R::Reply)> {
+        self.core.paced(self.core.ask_both(self.peer, request)).await
     }
 
     async fn exchange_rows(self, branches: Vec<Branch>) -> Result<u64> {
@@ -116,7 +122,14 @@ impl Comparison<'_> {
                 Found::Row(row) => Some(Entry { table, key: key.clone(), row }),
                 Found::Nothing | Found::Same => None,
             });
-            let write = Write { fence, cause: Cause::Sync, entries: entries.collect(), echo: false };
+            let mut write = Write { fence, cause: Cause::Sync, entries: entries.collect(), echo: false };
+            if Bug::AcceptorLeftOutOfSync.is_planted() && (table, self.direction) == (TableId::OBJECTS, Direction::Push)
+            {
+                write
+                    .entries
+                    .iter_mut()
+                    .try_for_each(|entry| without_acceptor(&entry.row).map(|row| entry.row = row))?;
+            }
             changed += layouts.call_fenced(to, &write).await?.changed;
         }
         Ok(changed)
@@ -132,10 +145,22 @@ impl Core {
         direction: Direction,
         partitions: &[Partition],
     ) -> Result<u64> {
-        let mut changed = 0;
-        for rows in self.replica().tables().filter(|rows| fence.is_some() || rows.rules.catalog).collect::<Vec<_>>() {
+        let request = Totals { fence, partitions: Bytes::copy_from_slice(partitions) };
+        let ((ours, theirs), mut changed) = (self.ask_both(peer, &request).await?, 0);
+        for &(table, _) in ours.iter().filter(|total| !theirs.contains(total)) {
+            let rows = self.replica().table(table)?;
             changed += Comparison { core: self, peer, rows, fence, direction }.run(partitions).await?;
         }
         Ok(changed)
     }
+
+    async fn ask_both<R: Request>(&self, peer: NodeId, request: &R) -> Result<(R::Reply, R::Reply)> {
+        try_join(self.layouts.call_fenced(self.rpc.me(), request), self.layouts.call_fenced(peer, request)).await
+    }
+}
+
+/// For a planted bug.
+fn without_acceptor(row: &[u8]) -> Result<Bytes> {
+    let row: Register<Object> = decode("an object", row)?;
+    Ok(encode(&Register { promise: None, accepted: None, ..row })?.into())
 }

@@ -63,7 +63,7 @@ impl Core {
     pub async fn start(store: Store, volume: Arc<dyn Volume>, rpc: Rpc, settings: Settings) -> Result<Arc<Self>> {
         let Settings { consistency, read_repair, hint_cap_bytes, block_memory_bytes, .. } = settings;
         let Settings { block_bytes, inline_bytes, piece_blocks, min_part_bytes, grace, .. } = settings;
-        let layouts = Layouts::start(store.clone(), rpc.clone()).await?;
+        let layouts = Layouts::start(store.clone(), rpc.clone(), grace).await?;
         let schemas = [&[Rules::of::<change::Decided>(), Rules::of::<BlockRefs>()][..], &Model::schemas()].concat();
         let replica = Replica::start(store.clone(), layouts.clone(), rpc.clone(), schemas).await?;
         let (straggler_bytes, longest_contention) = (block_memory_bytes / 2, LONGEST_CONTENTION.min(grace / 8));

@@ -22,7 +22,7 @@ fn duties(history: &History, me: NodeId, goal: u64) -> Vec<(Partition, (Vec<Node
         for p in partitions() {
             let held = older.clone().any(|version| version.replicas(p).contains(&me));
             if held && older.clone().any(|version| version.replicas(p) != target.replicas(p)) {
-                duties.push((p, history.voters(target, p, goal)));
+                duties.push((p, history.voters(target.replicas(p), goal)));
             }
         }
     }
@@ -31,7 +31,7 @@ fn duties(history: &History, me: NodeId, goal: u64) -> Vec<(Partition, (Vec<Node
 
 impl Core {
     pub(super) fn start_transfer(self: &Arc<Self>) {
-        self.spawn_worker("layout transfer", |core| async move { core.transfer().await });
+        self.spawn_worker("layout transfer", |core| async move { core.transfer().await }, |core| core.layout_change());
     }
 
     async fn transfer(&self) -> Result<u64> {

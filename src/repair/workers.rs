@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Core;
 use crate::env::Time;
@@ -17,8 +17,12 @@ use crate::fault::{Fault, Result};
 use crate::store::Queue;
 use crate::table::Value;
 
-/// How often an idle worker looks for work. Looking costs no I/O.
-pub(super) const POLL: Duration = Duration::from_millis(250);
+/// How often a worker looks again at something that it cannot be told about, such as a peer's progress.
+pub(super) const POLL: Duration = Duration::from_millis(500);
+/// A wait for the wall clock is cut into pieces, since the clock may jump.
+pub(super) const LONGEST_NAP: Duration = Duration::from_secs(10);
+/// Lets items that fall due close together share a batch.
+const GATHER: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_secs(2);
 /// A step that took longer was waiting for a peer rather than working.
 const LONGEST_STEP: Duration = Duration::from_secs(1);
@@ -86,26 +90,46 @@ impl Core {
         status.last_error = Some((self.env.now(), message));
     }
 
-    /// Repeats `work` for as long as the node runs: at once while it finds something to do.
-    pub(super) fn spawn_worker<F>(
+    /// Repeats `work` for as long as the node runs: at once while it finds something to do, and
+    /// otherwise after `idle`. That is made before the step, so that it can see what happens during it.
+    pub(super) fn spawn_worker<F, I>(
         self: &Arc<Self>,
         name: &'static str,
         mut work: impl FnMut(Arc<Self>) -> F + Send + 'static,
+        idle: impl Fn(Arc<Self>) -> I + Send + 'static,
     ) where
         F: Future<Output = Result<u64>> + Send,
+        I: Future<Output = ()> + Send,
     {
         let core = self.clone();
         self.env.spawn(async move {
             core.until_may_work(name).await;
             loop {
+                let (idle, fence) = (idle(core.clone()), core.layouts.view().history.fence());
                 match core.step(name, work(core.clone())).await {
-                    Ok(0) => sleep(POLL).await,
+                    Ok(0) => idle.await,
                     Ok(_) => {}
-                    Err(Fault::Fenced) => sleep(POLL).await,
+                    Err(_) if core.layouts.view().history.fence() != fence => {}
                     Err(_) => sleep(core.env.jitter(RETRY)).await,
                 }
             }
         });
+    }
+
+    /// Ends when the layout differs from what it is now.
+    pub(super) fn layout_change(&self) -> impl Future<Output = ()> + use<> {
+        let mut views = self.layouts.watch();
+        async move { drop(views.changed().await) }
+    }
+
+    /// Waits until `queue` may have an item that is older than `delay`.
+    async fn until_due<T: Value>(&self, queue: Queue<T>, delay: Duration) {
+        let mut head = queue.has_item_before(&self.store, Time(u64::MAX)).await;
+        while head + delay > self.env.now() {
+            let nap = (head + delay).since(self.env.now()).min(LONGEST_NAP);
+            head = timeout(nap, queue.has_item_before(&self.store, head)).await.unwrap_or(head);
+        }
+        sleep(GATHER).await;
     }
 
     /// Runs a short step of background work, and then leaves the machine to clients for a while.
@@ -148,7 +172,13 @@ impl Core {
         let count: CountQueue =
             Arc::new(move |core| Box::pin(async move { queue().len(&core.store, MOST_COUNTED).await }));
         self.workers.queues.lock().insert(name, count);
-        self.spawn_worker(name, move |core| async move {
+        let idle = move |core: Arc<Self>| async move {
+            core.until_due(queue(), delay).await;
+            while needs_settled_layout && !core.is_settled() {
+                sleep(LONGEST_NAP.min(core.settings.grace / 8)).await;
+            }
+        };
+        let work = move |core: Arc<Self>| async move {
             if needs_settled_layout && !core.is_settled() {
                 return Ok(0);
             }
@@ -172,7 +202,8 @@ impl Core {
             });
             settle.await?;
             fault.filter(|_| done == 0).map_or(Ok(done), Err)
-        });
+        };
+        self.spawn_worker(name, work, idle);
     }
 
     pub(super) async fn worker_statuses(self: &Arc<Self>) -> Result<BTreeMap<String, WorkerStatus>> {

@@ -19,6 +19,7 @@ pub enum Method {
     TableTree = 24,
     TableDigests = 25,
     TableHint = 26,
+    TableTotals = 27,
 
     BlockPut = 30,
     BlockGet = 31,

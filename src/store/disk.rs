@@ -119,6 +119,12 @@ pub trait Kv: Send + Sync + 'static {
     /// Atomic. Durable before it returns, and before any read can see it.
     fn write(&self, batch: &Batch) -> Result<()>;
 
+    /// Returns before the write is durable. Only a planted bug does that.
+    #[cfg(test)]
+    fn write_unsynced(&self, batch: &Batch) -> Result<()> {
+        self.write(batch)
+    }
+
     /// Gives the space of deleted keys back to the file system, if there is enough to be worth it.
     /// `live_rows` is how many keys `Space::Rows` has.
     fn reclaim(&self, live_rows: u64) -> Result<()>;

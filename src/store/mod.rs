@@ -9,6 +9,8 @@ mod record;
 mod reserve;
 mod rocks;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 mod txn;
 mod volumes;
 
@@ -20,11 +22,15 @@ use serde::de::DeserializeOwned;
 use crate::env::{Env, Started};
 use crate::fault::Result;
 pub use dirs::{DataDir, DirUse, DiskConfig, Disks, Draft, Restore, RestoreError};
+#[cfg(test)]
+pub use disk::Visitor;
 pub use disk::{Batch, KeyRange, Kv, Room, SegmentId, Space, Step, Volume, after, prefix_end};
 pub use group::Group;
 pub use queue::{Due, Queue, QueueId};
 pub use record::{decode, encode};
 pub use snapshot::{Origin, Snapshot};
+#[cfg(test)]
+pub use tests::on_real_disks;
 pub use txn::Txn;
 
 /// Large enough that a sync is shared widely, small enough that no one waits long behind it.

@@ -5,10 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::Notify;
 
 use super::{KeyRange, Kv, Space, Step, Store, Txn, decode, encode};
 use crate::env::Time;
@@ -61,13 +63,18 @@ impl<T> Due<T> {
 pub(super) struct Heads {
     times: Mutex<BTreeMap<Vec<u8>, Time>>,
     scanning: Mutex<()>,
+    /// For the consumers that wait for their queue's head to be lowered.
+    lowered: Mutex<BTreeMap<Vec<u8>, Arc<Notify>>>,
 }
 
 impl Heads {
     pub fn lower(&self, pushed: impl IntoIterator<Item = (Vec<u8>, Time)>) {
         let mut times = self.times.lock();
         for (prefix, time) in pushed {
-            times.entry(prefix).and_modify(|head| *head = time.min(*head));
+            if let Some(head) = times.get_mut(&prefix).filter(|head| time < **head) {
+                *head = time;
+                self.lowered.lock().get(&prefix).inspect(|lowered| lowered.notify_waiters());
+            }
         }
     }
 
@@ -146,6 +153,20 @@ impl<T: Serialize + DeserializeOwned + Send + 'static> Queue<T> {
             Ok(due)
         };
         store.read(page).await
+    }
+
+    /// Waits until the queue may have an item older than `limit`. Returns a time before which it has none.
+    pub async fn has_item_before(&self, store: &Store, limit: Time) -> Time {
+        let heads = &store.0.queue_heads;
+        let lowered = heads.lowered.lock().entry(self.prefix.clone()).or_default().clone();
+        loop {
+            let notified = lowered.notified();
+            let head = heads.times.lock().get(&self.prefix).copied().unwrap_or_default();
+            if head < limit {
+                return head;
+            }
+            notified.await;
+        }
     }
 
     /// Counts up to `limit` items.

@@ -112,7 +112,12 @@ pub(super) fn commit(kv: &dyn Kv, heads: &Heads, now: Time, jobs: Vec<Job>) {
     let (batch, undo, on_commit, pushed) = Default::default();
     let mut txn = Txn { kv, now, batch, undo, on_commit, pushed, low_on_room: None };
     let completions: Vec<_> = jobs.into_iter().map(|job| job(&mut txn)).collect();
-    let written = if txn.batch.is_empty() { Ok(()) } else { kv.write(&txn.batch) };
+    let written = match &txn.batch {
+        batch if batch.is_empty() => Ok(()),
+        #[cfg(test)]
+        batch if crate::env::Bug::AckBeforeSync.is_planted() => kv.write_unsynced(batch),
+        batch => kv.write(batch),
+    };
     if written.is_ok() {
         heads.lower(txn.pushed);
         txn.on_commit.into_iter().for_each(|action| action());

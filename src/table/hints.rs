@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
 
 use super::Entry;
 use crate::env::Started;
@@ -28,7 +29,8 @@ pub struct Hints {
     store: Store,
     cap_bytes: u64,
     backlogs: Backlogs,
-    uncommitted: Arc<tokio::sync::Semaphore>,
+    uncommitted: Arc<Semaphore>,
+    added: Arc<Notify>,
 }
 
 impl Hints {
@@ -47,7 +49,13 @@ impl Hints {
             Ok(backlogs)
         });
         let backlogs = Arc::new(Mutex::new(count.await?));
-        Ok(Self { store, cap_bytes, backlogs, uncommitted: tokio::sync::Semaphore::new(MOST_UNCOMMITTED_BYTES).into() })
+        Ok(Self {
+            store,
+            cap_bytes,
+            backlogs,
+            uncommitted: Semaphore::new(MOST_UNCOMMITTED_BYTES).into(),
+            added: Arc::default(),
+        })
     }
 
     pub fn queue(target: NodeId) -> Queue<Entry> {
@@ -56,6 +64,11 @@ impl Hints {
 
     pub fn backlogs(&self) -> BTreeMap<NodeId, Backlog> {
         self.backlogs.lock().clone()
+    }
+
+    /// Waits until a hint has been kept since the last such wait.
+    pub async fn added(&self) {
+        self.added.notified().await;
     }
 
     /// Over the cap the rows are refused, and left to anti-entropy.
@@ -69,7 +82,7 @@ impl Hints {
         if held + uncommitted as u64 > self.cap_bytes {
             return Err(Fault::Overloaded);
         }
-        let backlogs = self.backlogs.clone();
+        let (backlogs, replayer) = (self.backlogs.clone(), self.added.clone());
         Ok(self.store.commit(bytes, move |txn| {
             txn.require_room()?;
             let (now, mut added) = (txn.now(), Backlog::default());
@@ -83,6 +96,7 @@ impl Hints {
                 let backlog = backlogs.entry(target).or_default();
                 *backlog = Backlog { hints: backlog.hints + added.hints, bytes: backlog.bytes + added.bytes };
                 drop(permit);
+                replayer.notify_one();
             });
             Ok(())
         }))

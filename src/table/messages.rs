@@ -105,6 +105,19 @@ impl Request for Purge {
     type Reply = ();
 }
 
+/// For each table, the sum of the roots of `partitions`. Replicas that agree need to exchange nothing else.
+#[derive(Serialize, Deserialize)]
+pub struct Totals {
+    /// Without one, only the catalog tables are summed.
+    pub fence: MaybeFence,
+    pub partitions: Bytes,
+}
+
+impl Request for Totals {
+    const METHOD: Method = Method::TableTotals;
+    type Reply = Vec<(TableId, Sum)>;
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Sums {
     pub fence: MaybeFence,

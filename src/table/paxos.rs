@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::messages::{Cause, Write};
 use super::{Durability, Entry, Rigor, Schema, Table, TableId, Value};
 use crate::crdt::{Author, Ballot, Crdt, Proposal, Register, Stamp};
+use crate::env::Bug;
 use crate::fault::{Fault, Result};
 use crate::layout::{Tally, Version};
 use crate::store::decode;
@@ -131,6 +132,9 @@ impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
         ballot: Ballot,
         ours: &mut Attempt<T, R>,
     ) -> Result<Option<Register<T>>> {
+        if Bug::ConditionalWriteWithoutPaxos.is_planted() && S::ID == TableId::OBJECTS {
+            return Ok(Some(row.successor(ours.proposal.clone())));
+        }
         let Some(promised) = self.ask_acceptors(key, &row).await? else { return Ok(None) };
         let proposal =
             Proposal { ballot, ..promised.accepted.map_or_else(|| ours.proposal.clone(), |earlier| *earlier) };

@@ -25,8 +25,7 @@ pub enum Rigor {
 
 impl Quorums {
     /// How many of a partition's replicas must answer.
-    pub(super) fn answers_needed(&self, version: &Version, partition: Partition, rigor: Rigor) -> usize {
-        let replicas = version.replicas(partition);
+    pub(super) fn answers_needed(&self, version: &Version, replicas: &[NodeId], rigor: Rigor) -> usize {
         match (rigor, self.settings.consistency) {
             (Rigor::Unanimous, _) => replicas.len(),
             (Rigor::Strict, _) | (_, Consistency::Consistent) | (Rigor::BeforeWrite, Consistency::Degraded) => {
@@ -57,8 +56,8 @@ impl Quorums {
     async fn read_round(&self, view: Arc<View>, rows: &Rows, key: &Bytes, rigor: Rigor) -> Result<Option<Bytes>> {
         let (fence, partition, me) = (Some(view.history.fence()), rows.rules.partition(key), self.rpc().me());
         let version = view.history.read_version()?;
-        let mut tally =
-            Tally::new(vec![(version.replicas(partition).to_vec(), self.answers_needed(version, partition, rigor))]);
+        let replicas = version.replicas(partition);
+        let mut tally = Tally::new(vec![(replicas.to_vec(), self.answers_needed(version, replicas, rigor))]);
         let mut candidates = self.nearest_first(&tally);
         let (mut answers, mut local) = (Vec::new(), None::<Stored>);
 

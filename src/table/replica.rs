@@ -12,9 +12,10 @@ use bytes::Bytes;
 use super::merge::{Page, PageBuilder};
 use super::messages::*;
 use super::{Branch, Entry, Rows, Rules, Stored, Sum, TableId};
+use crate::env::Bug;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
-use crate::layout::{Layouts, Partition, View, partitions};
+use crate::layout::{Fence, Layouts, Partition, View, partitions};
 use crate::rpc::Rpc;
 use crate::store::{Space, Step, Store, Txn};
 
@@ -40,6 +41,7 @@ impl Replica {
         router.serve(&replica, |this, _, request| this.write(request));
         router.serve(&replica, |this, _, request| this.scan(request));
         router.serve(&replica, |this, _, request| this.purge(request));
+        router.serve(&replica, Self::totals);
         router.serve(&replica, Self::sums);
         router.serve(&replica, Self::digests);
         Ok(replica)
@@ -87,6 +89,10 @@ impl Replica {
 
     async fn read(&self, Read { fence, table, keys }: Read, with_leftovers: bool) -> Result<Vec<Found>> {
         let (admitted, rows) = (self.admit(fence)?, self.table(table)?);
+        // A replica that has been pruned refuses too, which would hide a missing fence.
+        let is_aimed_at_older = |fence: Fence| fence.read < admitted.view.history.fence().read;
+        let with_leftovers =
+            with_leftovers || (Bug::NoSyncAckFence.is_planted() && fence.is_some_and(is_aimed_at_older));
         let (mut found, mut bytes) = (Vec::with_capacity(keys.len()), 0);
         for (key, known) in keys {
             if bytes >= REPLY_BYTES {
@@ -188,6 +194,16 @@ impl Replica {
             branches.iter().try_for_each(|branch| admitted.check(rows, branch.partition()))?;
         }
         Ok(rows.clone())
+    }
+
+    async fn totals(self: Arc<Self>, from: NodeId, request: Totals) -> Result<Vec<(TableId, Sum)>> {
+        let (Totals { fence, partitions }, is_own) = (request, from == self.rpc.me());
+        let admitted = self.admit(fence)?;
+        if fence.is_some() && !is_own {
+            partitions.iter().try_for_each(|&partition| admitted.view.require_serves(partition))?;
+        }
+        let tables = self.tables().filter(|rows| fence.is_some() || rows.rules.catalog);
+        Ok(tables.map(|rows| (rows.rules.id, rows.total(&partitions))).collect())
     }
 
     async fn sums(self: Arc<Self>, from: NodeId, Sums { fence, table, branches }: Sums) -> Result<Vec<Sum>> {

@@ -92,7 +92,7 @@ pub struct Rows {
 }
 
 impl Rows {
-    pub(super) fn open(kv: &dyn Kv, rules: Rules) -> Result<Self> {
+    pub fn open(kv: &dyn Kv, rules: Rules) -> Result<Self> {
         Ok(Self { rules, tree: Tree::open(kv, rules.id)?, changes: Arc::default() })
     }
 
@@ -115,7 +115,7 @@ impl Rows {
 
     /// Returns whether the stored row changed. With `needs_room`, a disk that is low refuses new data.
     /// The rows that follow from `incoming` are left in `derived`.
-    pub(super) fn merge(
+    pub fn merge(
         &self,
         txn: &mut Txn,
         key: &Bytes,

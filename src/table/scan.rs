@@ -6,7 +6,8 @@ use super::merge::{Grouping, Item, Page, merge_pages};
 use super::messages::{Scan, Source};
 use super::{Quorums, Rigor, TableId, Value};
 use crate::fault::Result;
-use crate::layout::{PARTITIONS, Tally, View, partitions};
+use crate::id::NodeId;
+use crate::layout::{PARTITIONS, Tally, View};
 use crate::store::KeyRange;
 
 /// Pages grow to this while they hold little but tombstones.
@@ -48,13 +49,12 @@ impl Quorums {
 
     async fn scan_round(&self, view: &View, mut request: Scan, rigor: Rigor) -> Result<Vec<Page>> {
         let version = view.history.read_version()?;
-        let touched = partitions().filter(|&p| match request.source {
-            Source::Index => true,
-            Source::At(position) => position.partition() == p,
-        });
-        let quorums: BTreeSet<_> =
-            touched.map(|p| (version.replicas(p), self.answers_needed(version, p, rigor))).collect();
-        let mut tally = Tally::new(quorums.into_iter().map(|(nodes, needed)| (nodes.to_vec(), needed)).collect());
+        let touched: BTreeSet<_> = match request.source {
+            Source::Index => version.replica_sets().collect(),
+            Source::At(position) => [version.replicas(position.partition())].into(),
+        };
+        let quorum = |replicas: &[NodeId]| (replicas.to_vec(), self.answers_needed(version, replicas, rigor));
+        let mut tally = Tally::new(touched.into_iter().map(quorum).collect());
         let candidates = self.nearest_first(&tally);
         if matches!(request.source, Source::Index) && request.grouping.is_none() {
             // A node has only its share of the keys. The margin makes a second round rare.

@@ -115,6 +115,11 @@ impl Rows {
         self.tree.roots.lock()[usize::from(partition)]
     }
 
+    pub(super) fn total(&self, partitions: &[Partition]) -> Sum {
+        let roots = self.tree.roots.lock();
+        partitions.iter().fold(Sum::default(), |all, &partition| all.plus(roots[usize::from(partition)]))
+    }
+
     /// Tombstones included.
     pub fn count(&self) -> u64 {
         self.tree.roots.lock().iter().fold(Sum::default(), |all, &root| all.plus(root)).rows

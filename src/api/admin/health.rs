@@ -38,7 +38,7 @@ pub struct Health {
 
 impl Health {
     fn judge(history: &History, up: &BTreeSet<NodeId>, mode: Consistency) -> Self {
-        let storage: BTreeSet<_> = history.live().flat_map(|v| v.assignment().iter().flatten().copied()).collect();
+        let storage: BTreeSet<_> = history.live().flat_map(|v| v.replica_sets().flatten().copied()).collect();
         let (storage_nodes, storage_nodes_up) = (storage.len(), storage.intersection(up).count());
         // A write goes to every live version, and no read needs more than a write.
         let having = |needed: &dyn Fn(&Version) -> usize| {

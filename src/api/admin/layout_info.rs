@@ -142,7 +142,7 @@ impl Admin {
 
     fn warnings(&self, version: &Version) -> Vec<String> {
         let (factor, configured) = (version.terms.replication, self.core.settings.replication);
-        let holders: BTreeSet<_> = version.assignment().iter().flatten().collect();
+        let holders: BTreeSet<_> = version.replica_sets().flatten().collect();
         let advice = |to| format!("`carport layout config --replication-factor {to}` changes that");
         let mut warnings = Vec::new();
         if factor < configured {
