@@ -2,6 +2,7 @@
 
 mod listing;
 mod merkle;
+mod schedules;
 
 use std::ops::Range;
 use std::rc::Rc;

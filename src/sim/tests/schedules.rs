@@ -1,0 +1,127 @@
+//! Schedules that are too narrow for a seed to find, each played step by step.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{TryStreamExt, stream};
+
+use super::{isolate, on_cluster};
+use crate::layout::{History, Tracker};
+use crate::model::{BucketLock, Condition, Digests, Error};
+use crate::repair::{ChangeError, Core};
+use crate::sim::operator::BUCKET;
+use crate::sim::plan::{BLOCK_BYTES, Plan};
+use crate::sim::world::{wait, world};
+use crate::table::TableId;
+
+const SECOND: Duration = Duration::from_secs(1);
+const DIGESTS: Digests = Digests { md5: [0; 16], checksum: None };
+
+async fn on<T: 'static>(machine: usize, request: impl AsyncFnOnce(Arc<Core>) -> Result<T, Error> + 'static) -> T {
+    world().machines[machine].serve(request).await.unwrap()
+}
+
+/// Stages giving one machine's role to another.
+fn replace(history: &mut History, core: &Core, old: usize, new: usize) {
+    let (old, new) = (world().machines[old].id(), world().machines[new].id());
+    let role = history.staged_roles().remove(&old);
+    history.staging.roles.entry(old).or_default().set(core.env.now(), None);
+    history.staging.roles.entry(new).or_default().set(core.env.now(), role);
+}
+
+#[test]
+fn a_node_acknowledges_a_version_whose_update_was_cancelled() {
+    on_cluster(Plan { members: 3, ..Plan::quiet(0, 4) }, async |w| {
+        wait(SECOND).await;
+        isolate(&w, 0, true).await;
+        let acknowledged = on(0, async |core| {
+            let mut views = core.layouts.watch();
+            let install = core.layouts.update(|history| {
+                replace(history, &core, 2, 3);
+                history.push(history.cluster().unwrap(), history.plan(core.env.now(), 3).unwrap());
+                Ok(())
+            });
+            tokio::select! {
+                biased;
+                _ = views.changed() => {}
+                _ = install => panic!("the update ended before it could be cancelled"),
+            }
+            wait(SECOND).await;
+            Ok(core.layouts.view().history.tracked(Tracker::Ack, core.rpc.me()))
+        });
+        assert_eq!(acknowledged.await, 2);
+    });
+}
+
+#[test]
+fn a_node_that_returns_without_its_partitions_spreads_none_of_its_tombstones() {
+    for seed in 0..4 {
+        on_cluster(Plan { members: 3, gossip_stall: 3 * SECOND, ..Plan::quiet(seed, 4) }, async |w| {
+            on(2, async |core| {
+                let (model, bucket) = (&core.model, core.model.catalog.bucket(BUCKET).await?);
+                let id = model.create_upload(&bucket, "key", "", Default::default(), None).await?;
+                model.abort_upload(&model.open_upload(&bucket, "key", id).await?).await
+            })
+            .await;
+            isolate(&w, 2, true).await;
+            let change = w.machines[0].serve::<_, ChangeError>(async |core| {
+                let staged = core.stage(|history| {
+                    replace(history, &core, 2, 3);
+                    Ok(())
+                });
+                staged.await?;
+                core.apply_layout(None).await
+            });
+            change.await.unwrap();
+            wait(5 * w.plan.settings.grace).await;
+
+            let rows =
+                |at: usize| w.machines[at].core().unwrap().quorums.replica.table(TableId::UPLOADS).unwrap().count();
+            assert_eq!([0, 1, 2, 3].map(rows), [0, 0, 1, 0]);
+            w.begin_troubles();
+            isolate(&w, 2, false).await;
+            wait(30 * SECOND).await;
+            assert_eq!([0, 1, 2, 3].map(rows), [0; 4], "seed {}", w.plan.seed);
+        });
+    }
+}
+
+#[test]
+fn a_node_that_missed_the_delete_of_a_locked_bucket_acknowledges_no_write() {
+    on_cluster(Plan::quiet(0, 3), async |w| {
+        let lock = Some(BucketLock::default());
+        let bucket = on(1, async move |core| core.model.catalog.create_bucket_with("locked", None, lock).await).await;
+        w.network.alter(&[(0, 1)], |link| link.cuts = 1);
+        wait(5 * SECOND).await;
+        let doomed = bucket.clone();
+        on(0, async move |core| core.model.delete_bucket(&doomed).await).await;
+        let put = on(1, async move |core| {
+            assert!(core.model.catalog.bucket_by_id(bucket.id).await?.is_some(), "the news came too soon");
+            let staged = core.model.stage_object::<Error>(&bucket, "key", &mut stream::empty(), None).await?;
+            Ok(staged.commit(DIGESTS, Default::default(), &Condition::Always).await)
+        });
+        assert!(matches!(put.await, Err(Error::NoSuchBucket)));
+    });
+}
+
+#[test]
+fn a_running_upload_keeps_its_blocks_when_another_clock_jumps_past_the_grace_period() {
+    let mut plan = Plan::quiet(0, 3);
+    plan.settings.release_delay = 20 * SECOND;
+    on_cluster(plan, async |w| {
+        let (sent, grace) = (Bytes::from(vec![7; BLOCK_BYTES]), w.plan.settings.grace);
+        let mut body = stream::iter([Ok::<_, Error>(sent.clone())]);
+        let read = on(1, async move |core| {
+            let (model, bucket) = (&core.model, core.model.catalog.bucket(BUCKET).await?);
+            let staged = model.stage_object(&bucket, "key", &mut body, None).await?;
+            wait(SECOND).await;
+            world().machines[0].clock_ahead.set(2 * grace);
+            wait(15 * SECOND).await;
+            let object = staged.commit(DIGESTS, Default::default(), &Condition::Always).await?;
+            wait(grace).await;
+            Ok(model.read_object(&object, 0..object.size).await?.try_collect::<Vec<_>>().await?.concat())
+        });
+        assert_eq!(read.await, sent);
+    });
+}
