@@ -83,7 +83,7 @@ impl Nemesis {
                 impair(w, some_links(w), duration, |link, on| link.duplication = if on { 0.3 } else { 0.0 }).await;
             }
             Deafness => {
-                let links = links_across(w, &some_machines(w));
+                let links = links_across(w, &dice.pick(&[vec![victim.index], some_machines(w)]));
                 impair(w, links, duration, |link, on| count(&mut link.gossip_cuts, on)).await;
             }
             Partition => impair(w, links_across(w, &some_machines(w)), duration, cut).await,

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::faults::Hazard;
 use super::workload::Action;
 use super::world::{CALL_TIMEOUT, Dice, Mishap, Traffic};
+use crate::layout::Fence;
 use crate::repair::Settings;
 
 pub const BLOCK_BYTES: usize = 48;
@@ -58,8 +59,8 @@ pub enum Lull {
     Of(Duration),
     /// Every key is deleted, and the next burst begins when a node sends such a message.
     Until(Traffic),
-    /// The layout is changed, and the next burst begins when a node reads from the new version.
-    UntilReadsMove,
+    /// The layout is changed, and the next burst begins when this number rises on some node.
+    Reshape(fn(Fence) -> u64),
 }
 
 #[derive(Clone, Debug)]
@@ -213,7 +214,9 @@ impl Plan {
     fn lean(&mut self, dice: &Dice) {
         use Hazard::*;
         let (grace, millis) = (self.settings.grace, Duration::from_millis);
-        let mishap = |traffic, loss, share, most| Mishap { traffic, loss, delay: (share, millis(most)) };
+        let mishap = |traffic, loss, share, most| Mishap { traffic, spared: 0, loss, delay: (share, millis(most)) };
+        let some_machines = dice.within(0..=511) & dice.within(0..=511) | 1 << dice.within(0..=5);
+        let uneven_syncs = Mishap { spared: some_machines, ..mishap(Traffic::Comparison, 0.0, 1.0, 2000) };
         let small_objects = |plan: &mut Self| {
             (plan.clients, plan.large_bodies, plan.bucket) = (dice.within(4..=6), 0.05, BucketKind::Plain);
             plan.actions = vec![(6, Action::Put), (18, Action::Get), (1, Action::Delete), (1, Action::List)];
@@ -245,10 +248,15 @@ impl Plan {
             Theme::Reshaping => {
                 replacements(self);
                 small_objects(self);
-                (self.keys, self.actions_in_episode, self.thinking) = (dice.pick(&[4, 8]), 40, millis(200));
-                (self.conditions, self.gossip_stall) = (dice.pick(&[0.0, 0.0, 0.3]), millis(dice.pick(&[300, 1000])));
-                self.mishaps.extend(dice.chance(0.6).then(|| mishap(Traffic::Commit, 0.35, 0.1, 1000)));
-                self.hazards = vec![(8, Deafness), (2, Delay), (1, Partition), (1, Crash)];
+                (self.keys, self.actions_in_episode, self.thinking) = (8, 36, millis(250));
+                (self.episodes, self.reshaping, self.lulls) = (3, 0.0, vec![Lull::Reshape(|fence| fence.newest)]);
+                self.conditions = dice.pick(&[0.0, 0.0, 0.3]);
+                self.mishaps = vec![
+                    mishap(Traffic::Gossip, 0.0, 1.0, dice.pick(&[200, 400])),
+                    mishap(Traffic::Commit, dice.pick(&[0.0, 0.3, 0.6]), 0.1, 500),
+                    dice.pick(&[uneven_syncs, mishap(Traffic::Comparison, 0.0, 1.0, 400)]),
+                ];
+                (self.hazards, self.most_hazards_in_episode) = (vec![(3, Duplication), (1, Partition), (1, Crash)], 1);
             }
             Theme::Absences => {
                 three_replicas(self);
@@ -286,9 +294,10 @@ impl Plan {
                 replacements(self);
                 small_objects(self);
                 (self.keys, self.conditions, self.actions_in_episode, self.thinking) = (8, 0.0, 12, millis(60));
-                (self.episodes, self.reshaping, self.lulls) = (3, 0.0, vec![Lull::UntilReadsMove]);
+                (self.episodes, self.reshaping, self.lulls) = (3, 0.0, vec![Lull::Reshape(|fence| fence.read)]);
                 (self.settings.hint_cap_bytes, self.gossip_stall) = (0, millis(dice.pick(&[0, 500, 1500])));
-                self.mishaps = vec![mishap(Traffic::Commit, 0.3, 0.0, 0), mishap(Traffic::Comparison, 0.0, 0.5, 1000)];
+                self.mishaps = vec![mishap(Traffic::Commit, 0.3, 0.0, 0), uneven_syncs];
+                self.actions.push((8, Action::Put));
                 self.hazards = vec![(4, Deafness), (1, Duplication), (1, SlowDisk), (1, Crash)];
             }
             Theme::Succession => {

@@ -8,12 +8,13 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use super::audit;
-use super::faults::{Nemesis, rot, set_clock};
+use super::faults::{Hazard, Nemesis, rot, set_clock};
 use super::operator::Operator;
 use super::plan::{Lull, Plan, Theme};
 use super::workload::Clients;
 use super::world::{CALL_TIMEOUT, Machine, World, tell, wait};
 use crate::env::{Bug, PLANTED};
+use crate::layout::Fence;
 use crate::repair::{Job, StartJob};
 
 /// How many grace periods a healed cluster gets: twice the longest chain, in which a layout settles,
@@ -121,20 +122,25 @@ impl Run {
                 w.endure(span).await;
                 timeout(3 * w.plan.settings.grace, w.network.next(traffic)).await.ok();
             }
-            Lull::UntilReadsMove => self.reshape_until_reads_move().await,
+            Lull::Reshape(progress) => self.reshape_until(progress, span).await,
         }
         self.operator.compare_versions(w);
         count
     }
 
-    async fn reshape_until_reads_move(&self) {
-        let (w, operator) = (self.w.clone(), self.operator.clone());
+    /// Then often keeps the news from some nodes.
+    async fn reshape_until(&self, progress: fn(Fence) -> u64, span: Duration) {
         let cores = || self.w.machines.iter().filter_map(Machine::core);
-        let reads = || cores().map(|core| core.layouts.view().history.fence().read).max();
-        let (before, deadline) = (reads(), w.elapsed() + PROMPTLY);
+        let furthest = || cores().map(|core| progress(core.layouts.view().history.fence())).max();
+        let (before, deadline) = (furthest(), self.w.elapsed() + PROMPTLY);
+        let (w, operator) = (self.w.clone(), self.operator.clone());
         self.w.spawn(async move { operator.reshape(&w).await });
-        while reads() <= before && self.w.elapsed() < deadline {
+        while furthest() <= before && self.w.elapsed() < deadline {
             wait(Duration::from_millis(20)).await;
+        }
+        if self.w.dice.chance(0.6) {
+            let (w, nemesis) = (self.w.clone(), self.nemesis.clone());
+            self.w.spawn(async move { nemesis.strike(&w, Hazard::Deafness, 2 * span).await });
         }
     }
 

@@ -221,6 +221,7 @@ fn recorded(condition: &Condition) -> Option<history::Condition> {
     match condition {
         Condition::Always => None,
         Condition::Absent => Some(history::Condition::Absent),
+        Condition::Unchanged { .. } => unreachable!("only lifecycle rules ask for that"),
         Condition::Present { etags: None, .. } => Some(history::Condition::Present),
         Condition::Present { etags: Some(etags), .. } => Some(history::Condition::Matches(value_of(etags[0]))),
     }

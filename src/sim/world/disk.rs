@@ -223,7 +223,7 @@ impl Kv for Disk {
         })
     }
 
-    fn reclaim(&self) -> Result<()> {
+    fn reclaim(&self, _: u64) -> Result<()> {
         self.check()
     }
 

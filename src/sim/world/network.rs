@@ -70,10 +70,12 @@ impl Traffic {
     }
 }
 
-/// Befalls one kind of request on every link, until the world is healed.
+/// Befalls one kind of request, until the world is healed.
 #[derive(Clone, Copy, Debug)]
 pub struct Mishap {
     pub traffic: Traffic,
+    /// A bit for each machine whose requests it spares.
+    pub spared: usize,
     pub loss: f64,
     /// The share that is held up, and by how much at most.
     pub delay: (f64, Duration),
@@ -183,7 +185,8 @@ impl Network {
             return None;
         }
         let mut held_up = if w.dice.chance(0.5) { w.dice.up_to(link.delay) } else { Duration::ZERO };
-        for mishap in w.plan.mishaps.iter().filter(|mishap| mishap.traffic == traffic && w.is_troubled()) {
+        let befalls = |mishap: &&Mishap| mishap.traffic == traffic && mishap.spared >> from & 1 == 0 && w.is_troubled();
+        for mishap in w.plan.mishaps.iter().filter(befalls) {
             if w.dice.chance(mishap.loss) {
                 return None;
             }
