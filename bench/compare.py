@@ -81,7 +81,10 @@ def main() -> None:
     arguments = parser.parse_args()
     servers = {"Carport": (os.environ["CARPORT_BIN"], "durable")}
     if arguments.garage:
-        servers |= {"Garage, fsync on": (arguments.garage, "durable"), "Garage, fsync off": (arguments.garage, "nosync")}
+        servers |= {
+            "Garage, fsync on": (arguments.garage, "durable"),
+            "Garage, fsync off": (arguments.garage, "nosync"),
+        }
     figures = measure(servers, arguments.rounds)
     print(table(figures))
     if arguments.chart:

@@ -9,6 +9,8 @@ pub enum Bug {
     ReadVersionAdvancedByOneReplica,
     AcceptorLeftOutOfSync,
     ConditionalWriteWithoutPaxos,
+    /// Planted in the simulated disk.
+    #[cfg(test)]
     AckBeforeSync,
     ReleaseOnOneReplicasWord,
     PurgeEarly,
