@@ -114,6 +114,15 @@ use_cached_rocksdb() {
   export ROCKSDB_LIB_DIR ROCKSDB_STATIC=1
 }
 
+# Runs the Rust tests that the arguments select. The hot crates are optimised, which the simulation needs.
+rust_tests() {
+  local package optimised=()
+  for package in carport bytes futures-util parking_lot postcard tokio; do
+    optimised+=(--config "profile.dev.package.$package.opt-level=2")
+  done
+  cargo test --locked --quiet --lib "${optimised[@]}" -- "$@"
+}
+
 # Builds the release binary, and names it in CARPORT_BIN.
 build_release() {
   local target
