@@ -113,6 +113,12 @@ def peak_memory(node: Node) -> int:
     return int(kib) * KIB
 
 
+def unsent_bytes(node: Node) -> int:
+    """What the kernel holds for the node's S3 clients, which no process's memory shows."""
+    sockets = [line.split() for line in _proc(node, "net/tcp").splitlines()[1:]]
+    return sum(int(fields[4].partition(":")[0], 16) for fields in sockets if fields[1].endswith(f":{node.s3_port:04X}"))
+
+
 def cpu_seconds(node: Node) -> float:
     user, system = _proc(node, "stat").rpartition(")")[2].split()[11:13]
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, suppress
 import pytest
 
 from cluster import wait_until
-from probes import KIB, MIB, holdings, peak_memory
+from probes import KIB, MIB, holdings, peak_memory, unsent_bytes
 from rawclient import UNSIGNED, RawClient
 from traffic import Client, Load, check_objects, put_objects
 
@@ -100,12 +100,14 @@ def test_2000_stalled_connections_leave_a_node_serving_in_bounded_memory(cluster
                 refusals += 1
                 assert refusals < 10
         assert response.body == body
-        served, peak = time.monotonic() - began, peak_memory(node)
+        served, peak, unsent = time.monotonic() - began, peak_memory(node), unsent_bytes(node)
 
     figure(
-        f"{CONNECTIONS} connections ({', '.join(kinds)}): peak memory {peak // MIB} MiB; "
+        f"{CONNECTIONS} connections ({', '.join(kinds)}): peak memory {peak // MIB} MiB, "
+        f"and {unsent // MIB} MiB unsent in the kernel; "
         f"a small PUT and GET took {slowest:.2f} s at worst; "
         f"a listing and a large PUT and GET were done after {served:.1f} s and {refusals} SlowDown"
     )
     assert peak < MOST_MEMORY
+    assert unsent < MOST_MEMORY
     check_objects(node, bucket, {"stalled": None})

@@ -108,6 +108,15 @@ pub async fn serve<H: Handler>(
     server.drain(Order::Close, SWEEP_PERIOD).await;
 }
 
+fn tune(stream: &TcpStream) -> std::io::Result<()> {
+    // The kernel would take megabytes for each client that does not read, until all of the machine's connections,
+    // those between nodes too, ran short of memory. Bytes in flight do not count, so distance costs no speed.
+    // Sandboxes that lack the option are served without it.
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(BUFFER_BYTES as u32);
+    stream.set_nodelay(true)
+}
+
 struct Server<H> {
     env: Env,
     handler: Arc<H>,
@@ -149,7 +158,7 @@ impl<H: Handler> Server<H> {
 
     fn admit(&mut self, stream: TcpStream, address: IpAddr, tls: Option<&Tls>) {
         let open = self.open.load(Relaxed);
-        if open >= self.limits.connections.saturating_add(REFUSAL_CONNECTIONS) || stream.set_nodelay(true).is_err() {
+        if open >= self.limits.connections.saturating_add(REFUSAL_CONNECTIONS) || tune(&stream).is_err() {
             return;
         }
         let client = Client::new(self.budget.clone(), address);
