@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 
 from cluster import run, wait_until
-from probes import BLOCK, INLINE, MIB, Holdings, check_alone, require, wait_holdings
+from probes import BLOCK, INLINE, MIB, Holdings, bring_up, check_alone, report, require, take_down, wait_holdings
 from traffic import Client, check_objects, delete_objects, listing, put_objects
 
 FULL = (507, "InsufficientStorage")
@@ -112,3 +112,25 @@ def test_one_full_disk_of_three_costs_clients_nothing_and_catches_up(small_disk,
     wait_until(lambda: full.cli("repair", "tables", check=False).returncode == 0, "the repair to work", timeout=60)
     wait_holdings([full], Holdings(40, 20, 20))
     check_alone(full, bucket, objects)
+
+
+def test_a_node_that_loses_and_regains_partitions_still_fetches_the_blocks_it_lacked(small_disk, new_cluster):
+    disk, settings = small_disk
+    cluster = new_cluster()
+    a, b, c = cluster.form(3, [{}, {}, {"data_dir": settings["data_dir"]}])
+    bucket, d = cluster.new_bucket(), cluster.add_node()
+    take_every_byte(disk)
+    objects = put_objects(a, bucket, 20, BLOCK)
+    wait_holdings([c], Holdings(20, 20, 0))
+
+    # With a replica down, it cannot hand its references over, and still has them when the partitions return.
+    take_down(cluster, b)
+    cluster.cli("layout", "replace", c.id, d.id)
+    cluster.apply(wait=False)
+    wait_until(lambda: (report(c)["layout"]["oldest"], report(c)["blocks_wanted"]) == (2, 0), "it to stop fetching")
+    (disk / "filler").unlink()
+    cluster.cli("layout", "replace", d.id, c.id)
+    cluster.apply(wait=False)
+    bring_up(cluster, b)
+    wait_holdings([c], Holdings(20, 20, 20), timeout=30)
+    check_alone(c, bucket, objects)
