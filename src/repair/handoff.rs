@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::Core;
 use super::merkle::Direction;
 use super::workers::POLL;
-use crate::block::{BlockHash, BlockRefs, Holding, Reference, wanted_blocks};
+use crate::block::{BlockHash, BlockRefs, Holding, Reference};
 use crate::fault::Result;
 use crate::id::NodeId;
 use crate::layout::{Fence, Partition, Tenure, View};
@@ -110,34 +110,7 @@ impl Core {
     }
 
     async fn close(&self, fence: Fence, partitions: &[Partition]) -> Result<()> {
-        for &partition in partitions {
-            self.want_blocks_again(fence, partition).await?;
-        }
         if partitions.is_empty() { Ok(()) } else { self.layouts.close_tenures(fence, partitions).await }
-    }
-
-    /// A node stops fetching a partition's blocks when it loses the partition. If it gets it back with its
-    /// references unchanged, nothing else would ask for those blocks again.
-    async fn want_blocks_again(&self, fence: Fence, partition: Partition) -> Result<()> {
-        let (refs, mut start) = (self.replica().table(BlockRefs::ID)?, Some(Vec::new()));
-        while let Some(from) = start.filter(|_| refs.root(partition).rows > 0) {
-            let branches = vec![Branch::root(partition)];
-            let request = Digests { fence: Some(fence), table: BlockRefs::ID, branches, start: from };
-            let page = self.rpc.call(self.rpc.me(), &request).await?;
-            let mut absent = Vec::new();
-            for (place, _) in &page.rows {
-                let hash = Reference::from_key(&place.slice(size_of::<Position>()..))?.hash;
-                if !self.blocks.local.has(hash).await? {
-                    absent.push(hash);
-                }
-            }
-            let want = self
-                .store
-                .commit(0, move |txn| absent.iter().try_for_each(|hash| wanted_blocks().push(txn, txn.now(), hash)));
-            want.await?;
-            start = page.next;
-        }
-        Ok(())
     }
 
     /// Returns whether none is left.

@@ -15,7 +15,7 @@ use crate::block::{BlockHash, BlockRefs, Owner, Reference, ref_audits, trims, un
 use crate::crdt::Claim;
 use crate::env::Time;
 use crate::fault::{Fault, Result};
-use crate::store::{KeyRange, after, decode};
+use crate::store::{KeyRange, Queue, QueueId, after, decode};
 use crate::table::Schema;
 
 const FETCHES_AT_ONCE: usize = 8;
@@ -25,6 +25,14 @@ const MOST_REMEMBERED: usize = 10_000;
 /// Lets many deletes share one trim, and spares a segment that is being filled.
 const TRIM_DELAY: Duration = Duration::from_secs(2);
 const PAGE: usize = 256;
+/// Between looks at a parked block. Its references are usually handed over before the first.
+const PARKED_DELAY: Duration = Duration::from_secs(5);
+
+/// Absent blocks of partitions that this node has lost. If one returns with its references unchanged,
+/// nothing else would ask for them again.
+fn parked_blocks() -> Queue<BlockHash> {
+    Queue::new(QueueId::ParkedBlocks)
+}
 
 #[derive(Default)]
 pub(super) struct Missing {
@@ -65,6 +73,14 @@ impl Core {
             };
             futures_util::stream::iter(hashes).map(fetch).buffered(FETCHES_AT_ONCE).collect()
         });
+
+        let parked = QueueWorker {
+            name: "parked blocks",
+            queue: parked_blocks,
+            delay: PARKED_DELAY,
+            needs_settled_layout: false,
+        };
+        self.spawn_queue(parked, |core, hash| async move { core.fetch_if_wanted(hash).await.map(drop) });
 
         let remove = QueueWorker {
             name: "block removal",
@@ -116,7 +132,11 @@ impl Core {
         let local = &self.blocks.local;
         let serves =
             self.layouts.view().history.replicas(BlockRefs::position(&hash.0).partition()).contains(&self.rpc.me());
-        let wanted = serves && !local.has(hash).await? && !local.owners(hash, 1).await?.is_empty();
+        let lacks = !local.has(hash).await? && !local.owners(hash, 1).await?.is_empty();
+        if lacks && !serves {
+            self.store.commit(0, move |txn| parked_blocks().push(txn, txn.now(), &hash)).await?;
+        }
+        let wanted = lacks && serves;
         // If an upload has brought the block or nothing needs it any more, a bad copy is of no use either.
         match if wanted { self.replace_block(hash).await } else { local.discard_quarantined(hash).await } {
             Ok(()) => {

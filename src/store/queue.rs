@@ -35,6 +35,7 @@ pub enum QueueId {
     PartAudits = 12,
     DeletedBuckets = 13,
     VersionChores = 14,
+    ParkedBlocks = 15,
 }
 
 pub struct Queue<T> {
