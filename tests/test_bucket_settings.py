@@ -1,5 +1,6 @@
 """Aliases, usage counts, quotas and expiring keys."""
 
+import json
 import secrets
 
 from cluster import Key, wait_until
@@ -72,8 +73,15 @@ def test_usage_follows_the_rows_through_a_layout_change(new_cluster):
     cluster.assign(cluster.add_node())
     cluster.apply()
     wait_usage(cluster, bucket, objects=40, bytes=400)
-    cluster.nodes[1].kill()
-    assert cluster.json("bucket", "info", bucket)["usage"] is None
+
+    # Each node has half of the only copies, and one of them has the buckets themselves.
+    answers = []
+    for asked, killed in (cluster.nodes, reversed(cluster.nodes)):
+        killed.kill()
+        answers.append(asked.cli("--json", "bucket", "info", bucket, check=False))
+        killed.start()
+        cluster.wait_connected()
+    assert [json.loads(answer.stdout)["usage"] for answer in answers if answer.returncode == 0] == [None]
 
 
 def test_quotas_refuse_growth_through_any_node(shared, bucket):

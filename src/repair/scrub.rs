@@ -78,6 +78,10 @@ impl Core {
             Ok(Health::Quarantined) | Err(Fault::Disk(_)) => self.replace_block(hash).await.map(|()| 1),
             Err(fault) => return Err(fault),
         };
+        if repaired == Err(Fault::BlockMissing) {
+            // So that it is listed as missing by the time that the scrub reports it.
+            self.fetch_if_wanted(hash).await?;
+        }
         job.advance(
             1,
             repaired.unwrap_or_else(|fault| {
