@@ -24,8 +24,8 @@ pub struct Tenure {
 }
 
 impl Tenure {
-    /// Of rows that came from a snapshot. No version has the number 0, so no layout revives it.
-    const RESTORED: Tenure = Tenure { since: 0, until: 0, replaced_at: Some(Time(0)), ended: true };
+    /// Of rows that came from a snapshot. No layout revives it; only an operator closes it.
+    const RESTORED: Tenure = Tenure { since: 0, until: 0, replaced_at: None, ended: true };
 
     pub fn is_restored(&self) -> bool {
         self.since == 0
@@ -92,6 +92,9 @@ impl View {
             _ => (self.history.live().len() == 1).then_some((fence.newest, now)),
         };
         for partition in partitions() {
+            if self.tenures.get(&partition).is_some_and(Tenure::is_restored) {
+                continue;
+            }
             let seat = self.history.live().rev().find_map(|v| Some((v.since(partition, me)?, v.number())));
             if let Some((since, until)) = seat {
                 let fresh = Tenure { since, until, replaced_at: None, ended: false };
