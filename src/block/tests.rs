@@ -100,6 +100,9 @@ async fn trimming_frees_a_torn_tail_and_later_blocks_go_elsewhere() {
     node.trim().await;
     assert!(blocks_on_disk(dir.path()) <= 8);
     node.blocks.put(block(3), |_| Ok(())).await.unwrap();
+    assert_eq!(node.volume.list().unwrap().len(), 1, "a good copy is kept where it is");
+    node.claim(9, Claim::Held(Owner { table: TableId::OBJECTS, key: Bytes::new() })).await;
+    node.blocks.put(block(9), |_| Ok(())).await.unwrap();
     assert_eq!(node.volume.list().unwrap().len(), 2);
     node.trim().await;
     assert_eq!(node.readable().await, [1, 2, 3, 4, 5, 6, 7, 8]);
