@@ -53,7 +53,9 @@ impl Core {
         self.spawn_queue(worker("part audit", part_audits, grace), clear_parts);
         self.spawn_queue(worker("deleted buckets", deleted_buckets, soon), Self::clear_deleted_bucket);
         self.spawn_queue(worker("versions", version_chores, soon), |core, chore| async move {
-            core.model.do_version_chore(&chore).await
+            // The row that queued it may be only on new replicas, where no read looks yet.
+            let fence = core.layouts.view().history.fence();
+            if fence.read == fence.newest { core.model.do_version_chore(&chore).await } else { Err(Fault::NotReady) }
         });
     }
 
