@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::merge::{Grouping, Page};
+use super::page::{Grouping, Page};
 use super::{Branch, Digest, Entry, Position, RowState, Sum, TableId};
 use crate::layout::Fence;
 use crate::rpc::{Method, Request};
@@ -68,9 +68,9 @@ impl Request for Write {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Source {
-    /// The listed forms in all partitions that the replica holds in the read version.
+    /// The listed forms of the live rows, in all partitions that the replica holds in the read version.
     Index,
-    /// The whole rows at one position.
+    /// The whole rows at one position, tombstones too.
     At(Position),
 }
 

@@ -3,8 +3,8 @@
 #[cfg(test)]
 mod checker;
 mod hints;
-mod merge;
 pub mod messages;
+mod page;
 mod paxos;
 mod quorum;
 mod read;
@@ -25,14 +25,15 @@ use crate::crdt::{Register, Stamp};
 use crate::fault::Result;
 use crate::store::{KeyRange, decode};
 pub use hints::{Backlog, Hints};
-pub use merge::{Grouping, Item};
 use messages::Source;
+pub use page::Grouping;
 pub use paxos::Decision;
 pub use quorum::{Consistency, QuorumSettings, Quorums, ReadRepair};
 pub use read::Rigor;
 pub use replica::Replica;
 pub use rows::{Digest, RowState, Rows, Stored, stored_row, tombstones};
-pub use scan::Scanned;
+use scan::Scanner;
+pub use scan::{Item, Scanned};
 pub use schema::{Entry, Position, Rules, Schema, TableId, Value};
 pub use tree::{Branch, Sum};
 pub use write::Durability;
@@ -75,7 +76,9 @@ impl<S: Schema> Table<S> {
         limit: usize,
         rigor: Rigor,
     ) -> Result<Scanned<S::Listed>> {
-        self.quorums.scan((S::ID, Source::Index), range, grouping, limit, rigor).await
+        let show = |row: &[u8]| Ok(S::listed(&decode(S::NAME, row)?).and_then(|listed| listed.value));
+        let (quorums, rows) = (&*self.quorums, &*self.rows);
+        Scanner { quorums, rows, source: Source::Index, grouping, rigor, show }.run(range, limit).await
     }
 }
 
@@ -108,8 +111,10 @@ impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
         limit: usize,
         rigor: Rigor,
     ) -> Result<(Vec<(Bytes, T)>, bool)> {
+        let show = |row: &[u8]| Ok(decode::<S::Row>(S::NAME, row)?.value);
+        let (quorums, rows, source) = (&*self.quorums, &*self.rows, Source::At(position));
         let Scanned { items, truncated } =
-            self.quorums.scan((S::ID, Source::At(position)), range, None, limit, rigor).await?;
+            Scanner { quorums, rows, source, grouping: None, rigor, show }.run(range, limit).await?;
         let rows =
             items.into_iter().filter_map(|item| if let Item::Row(key, row) = item { Some((key, row)) } else { None });
         Ok((rows.collect(), truncated))

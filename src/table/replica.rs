@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::merge::{Page, PageBuilder};
 use super::messages::*;
+use super::page::{Page, PageBuilder};
 use super::{Branch, Entry, Rows, Rules, Stored, Sum, TableId};
 use crate::env::Bug;
 use crate::fault::{Fault, Result};
@@ -148,7 +148,7 @@ impl Replica {
                 admitted.check(&rows, position.partition())?;
                 self.store.read(move |kv| {
                     let places = range.under(&position.0);
-                    rows.scan(kv, &places, |row| Ok(!matches!(page.add(row.key, row.row, false), Step::Stop)))?;
+                    rows.scan(kv, &places, |row| Ok(!matches!(page.add(row.key, row.row), Step::Stop)))?;
                     Ok(page.finish())
                 })
             }
@@ -158,9 +158,9 @@ impl Replica {
                 partitions().filter(|&p| held[usize::from(p)]).try_for_each(|p| admitted.check(&rows, p))?;
                 self.store.read(move |kv| {
                     kv.scan(Space::Index, &range.under(&[table.0]), &mut |slot, value| match (slot, value) {
-                        ([_, key @ ..], [partition, live, listed @ ..]) => {
+                        ([_, key @ ..], [partition, listed @ ..]) => {
                             let step = if held[usize::from(*partition)] {
-                                page.add(key, listed, *live == 1)
+                                page.add(key, listed)
                             } else {
                                 page.pass(key)
                             };

@@ -3,7 +3,7 @@
 //! | space | key | value |
 //! |---|---|---|
 //! | `Rows` | table, position, key | digest, row |
-//! | `Index` | table, key | partition, 1 if live, listed form |
+//! | `Index` | table, key | partition, listed form; only while the row is live |
 //!
 //! A row, its index entry, its Merkle leaf and whatever its schema queues change in one transaction.
 
@@ -145,8 +145,10 @@ impl Rows {
                 )?;
             }
         }
-        if let Some((listed, live)) = new.listed {
-            txn.put(Space::Index, self.index_slot(key), [&[position.partition(), live.into()], &listed[..]].concat());
+        match new.listed {
+            Some(listed) => txn.put(Space::Index, self.index_slot(key), [&[position.partition()], &listed[..]].concat()),
+            None if new.was_listed => txn.delete(Space::Index, self.index_slot(key)),
+            None => {}
         }
         txn.put(Space::Rows, slot, [&digest[..], &new.row].concat());
         self.tree.replace(txn, position, old.map(|old| old.digest), Some(digest))?;

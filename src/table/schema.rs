@@ -137,8 +137,9 @@ impl Entry {
 /// A row after a merge that changed it.
 pub(super) struct Changed {
     pub row: Vec<u8>,
-    /// The listed form, and whether it is live.
-    pub listed: Option<(Vec<u8>, bool)>,
+    /// The listed form, if it is live.
+    pub listed: Option<Vec<u8>>,
+    pub was_listed: bool,
     pub transient: Option<Time>,
     pub adds_data: bool,
 }
@@ -178,7 +179,7 @@ impl Rules {
             dropped: |txn, key, row| {
                 let row = decode(S::NAME, row)?;
                 S::changed(txn, key, Some(&row), None)?;
-                Ok(S::listed(&row).is_some())
+                Ok(live_listed::<S>(&row).is_some())
             },
         }
     }
@@ -194,6 +195,10 @@ impl Rules {
     pub fn partition(&self, key: &[u8]) -> Partition {
         (self.position)(key).partition()
     }
+}
+
+fn live_listed<S: Schema>(row: &S::Row) -> Option<Register<S::Listed>> {
+    S::listed(row).filter(|listed| listed.value.is_some())
 }
 
 fn apply<S: Schema>(
@@ -220,10 +225,10 @@ fn apply<S: Schema>(
         return Ok(None);
     }
     S::changed(txn, key, old.as_ref(), Some(&new))?;
-    let listed = S::listed(&new).map(|listed| encode(&listed).map(|bytes| (bytes, listed.value.is_some())));
     Ok(Some(Changed {
         row,
-        listed: listed.transpose()?,
+        listed: live_listed::<S>(&new).map(|listed| encode(&listed)).transpose()?,
+        was_listed: old.as_ref().and_then(live_listed::<S>).is_some(),
         transient: new.transient(),
         adds_data: new.adds_to(old.as_ref()),
     }))

@@ -1,7 +1,8 @@
-//! Merges the replicas' pages of an ordered scan. Pure.
+//! The replicas' pages of an ordered scan: building one, and merging several. Pure.
 //!
-//! With a delimiter, a replica skips the rest of a group once it has sent a row that is live
-//! *there*. If another replica knows that row to be deleted, the scan resumes right after it.
+//! A page of the index has only the rows that are live on its replica, so tombstones cost a listing nothing. A row that
+//! too few pages have may therefore have been deleted, and must be read. With a delimiter, a replica sends only the
+//! first row of each group.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -37,25 +38,18 @@ impl Grouping {
 pub struct Page {
     /// Keys and rows back to back, so that a page costs a few allocations and not thousands.
     bytes: Bytes,
-    /// The length of each key and row, and whether the rest of its group was skipped.
-    rows: Vec<(usize, usize, bool)>,
+    /// The length of each key and row.
+    rows: Vec<(usize, usize)>,
     /// The first key that the page does not cover.
     next: Option<Vec<u8>>,
 }
 
-struct PageRow<'a> {
-    key: &'a [u8],
-    row: &'a [u8],
-    skipped_rest_of_group: bool,
-}
-
 impl Page {
-    fn rows(&self) -> impl Iterator<Item = Result<PageRow<'_>>> {
+    fn rows(&self) -> impl Iterator<Item = Result<(&[u8], &[u8])>> {
         let mut rest = &self.bytes[..];
-        self.rows.iter().map(move |&(key, row, skipped_rest_of_group)| {
+        self.rows.iter().map(move |&(key, row)| {
             let (key, row) = (rest.split_off(..key), rest.split_off(..row));
-            let (key, row) = key.zip(row).ok_or_else(|| Fault::Corrupt("a page of a listing is too short".into()))?;
-            Ok(PageRow { key, row, skipped_rest_of_group })
+            key.zip(row).ok_or_else(|| Fault::Corrupt("a page of a listing is too short".into()))
         })
     }
 }
@@ -73,15 +67,15 @@ impl PageBuilder {
         Self { page: Page::default(), limit: limit.max(1), grouping, bytes: Vec::new(), passed: 0 }
     }
 
-    pub fn add(&mut self, key: &[u8], row: &[u8], live: bool) -> Step {
+    pub fn add(&mut self, key: &[u8], row: &[u8]) -> Step {
         if self.page.rows.len() >= self.limit || self.bytes.len() >= PAGE_BYTES {
             self.page.next = Some(key.to_vec());
             return Step::Stop;
         }
-        let group = self.grouping.as_ref().filter(|_| live).and_then(|grouping| grouping.group(key));
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(row);
-        self.page.rows.push((key.len(), row.len(), group.is_some()));
+        self.page.rows.push((key.len(), row.len()));
+        let group = self.grouping.as_ref().and_then(|grouping| grouping.group(key));
         group.map_or(Step::Next, |group| prefix_end(group).map_or(Step::Stop, Step::Seek))
     }
 
@@ -99,45 +93,42 @@ impl PageBuilder {
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Item<T> {
-    Row(Bytes, T),
-    /// Stands for all the live rows whose keys start with it.
-    Group(Bytes),
+/// A key that some page has, and that is the first of its group if it is in one.
+pub(super) struct Candidate<'a, T> {
+    pub key: &'a [u8],
+    pub group: Option<&'a [u8]>,
+    /// How many pages have it, and the value of their rows merged.
+    pub copies: usize,
+    pub value: Option<T>,
 }
 
-/// Appends the live items that all pages together vouch for. Returns where to resume, unless the
-/// range is exhausted.
-pub(super) fn merge_pages<T: Value>(
-    pages: Vec<Page>,
+/// The first key that some page does not cover.
+pub(super) fn horizon(pages: &[Page]) -> Option<&[u8]> {
+    pages.iter().filter_map(|page| page.next.as_deref()).min()
+}
+
+/// In order, up to the horizon.
+pub(super) fn candidates<'a, T: Value>(
+    pages: &'a [Page],
     grouping: Option<&Grouping>,
-    items: &mut Vec<Item<T>>,
-) -> Result<Option<Vec<u8>>> {
-    let horizon = pages.iter().filter_map(|page| page.next.clone()).min();
+) -> Result<Vec<Candidate<'a, T>>> {
+    let horizon = horizon(pages);
     let mut rows: Vec<_> = pages.iter().flat_map(Page::rows).collect::<Result<_>>()?;
-    rows.retain(|row| horizon.as_deref().is_none_or(|horizon| row.key < horizon));
+    rows.retain(|&(key, _)| horizon.is_none_or(|horizon| key < horizon));
     // Each page is in order already, which this sort makes use of.
-    rows.sort_by_key(|row| row.key);
-    let mut floor = Vec::new();
-    for copies in rows.chunk_by(|a, b| a.key == b.key) {
-        let PageRow { key, row: first, .. } = copies[0];
-        if *key < *floor {
+    rows.sort_by_key(|&(key, _)| key);
+    let mut candidates = Vec::<Candidate<T>>::with_capacity(rows.len() / pages.len().max(1));
+    for copies in rows.chunk_by(|a, b| a.0 == b.0) {
+        let (key, first) = copies[0];
+        let group = grouping.and_then(|grouping| grouping.group(key));
+        if group.is_some() && candidates.last().is_some_and(|last| last.group == group) {
             continue;
         }
         let mut row: Register<T> = decode("a listing", first)?;
-        for other in copies[1..].iter().filter(|other| other.row != first) {
-            row.merge(decode("a listing", other.row)?);
+        for (_, other) in copies[1..].iter().filter(|(_, other)| *other != first) {
+            row.merge(decode("a listing", other)?);
         }
-        match (row.value, grouping.and_then(|grouping| grouping.group(key))) {
-            (Some(_), Some(group)) => {
-                items.push(Item::Group(Bytes::copy_from_slice(group)));
-                let Some(end) = prefix_end(group) else { return Ok(None) };
-                floor = end;
-            }
-            (Some(value), None) => items.push(Item::Row(Bytes::copy_from_slice(key), value)),
-            (None, _) if copies.iter().any(|copy| copy.skipped_rest_of_group) => return Ok(Some(after(key))),
-            (None, _) => {}
-        }
+        candidates.push(Candidate { key, group, copies: copies.len(), value: row.value });
     }
-    Ok(horizon.map(|horizon| horizon.max(floor)))
+    Ok(candidates)
 }
