@@ -3,6 +3,7 @@
 mod admin;
 mod data_dirs;
 mod file;
+mod memory;
 mod ports;
 mod source;
 #[cfg(test)]
@@ -38,7 +39,6 @@ const RPC_PORT: u16 = 3901;
 const DEFAULT_DIR: &str = "carport-data";
 /// In `metadata_dir`, for a node that made its own secret.
 const KEPT_SECRET: &str = "rpc_secret";
-const DEFAULT_METADATA_MEMORY: u64 = 64 << 20;
 
 /// Has no `Debug`, since it holds secrets.
 pub struct Config {
@@ -123,7 +123,8 @@ impl Config {
         let is_default = file.is_none();
         let may_be_public = may_secrets_be_public(source);
         let s3_bind = source.get("s3_api.api_bind_addr", value::bind_address);
-        let (ip, disks) = (unattended::bind_ip(source), disks(source, is_default));
+        let shares = memory::shares(source);
+        let (ip, disks) = (unattended::bind_ip(source), disks(source, is_default, shares.metadata_bytes));
         let mut config = Self {
             file: file.map(Into::into),
             snapshots: unattended::snapshots(source, &disks.metadata_dir),
@@ -131,13 +132,13 @@ impl Config {
             rpc: rpc(source, ip),
             s3_bind: s3_bind.or(is_default.then_some((ip, S3_PORT).into())),
             s3_tls: ports::tls(source, ["s3_api.tls_cert_file", "s3_api.tls_key_file"]),
-            s3: tuning::s3(source),
+            s3: tuning::s3(source, shares),
             web: None,
             admin: admin::read(source, is_default.then_some(ip), may_be_public),
             log_format: source
                 .get("log_format", value::one_of(&[("text", LogFormat::Text), ("json", LogFormat::Json)]))
                 .unwrap_or_default(),
-            settings: tuning::settings(source, if is_default { 1 } else { Settings::default().replication }),
+            settings: tuning::settings(source, if is_default { 1 } else { Settings::default().replication }, shares),
             single_node: false,
             first_access: first_access(source, may_be_public),
             first_layout: None,
@@ -239,7 +240,7 @@ fn may_secrets_be_public(source: &mut Source) -> bool {
     source.get("allow_world_readable_secrets", value::switch).unwrap_or(false)
 }
 
-fn disks(source: &mut Source, is_default: bool) -> DiskConfig {
+fn disks(source: &mut Source, is_default: bool, memory_bytes: usize) -> DiskConfig {
     for (key, name) in [("metadata_dir", "meta"), ("data_dir", "data")] {
         if !is_default && !source.is_set(key) {
             source.refuse(key, &format!("is missing; add a line such as {key} = \"/var/lib/carport/{name}\""));
@@ -254,8 +255,7 @@ fn disks(source: &mut Source, is_default: bool) -> DiskConfig {
         data_dirs: data_dirs.unwrap_or_else(|| vec![DataDir::only(default("data"))]),
         metadata_fsync: source.get("metadata_fsync", value::switch).unwrap_or(true),
         data_fsync: source.get("data_fsync", value::switch).unwrap_or(true),
-        memory_bytes: source.get("metadata_memory", value::size(16 << 20..=1 << 40)).unwrap_or(DEFAULT_METADATA_MEMORY)
-            as usize,
+        memory_bytes: source.get("metadata_memory", memory::size(16 << 20, memory::MOST)).unwrap_or(memory_bytes),
     }
 }
 

@@ -102,6 +102,19 @@ fn a_secret_file_must_be_private_and_gives_way_to_the_environment() {
 }
 
 #[test]
+fn one_limit_sizes_every_share_of_memory_that_has_no_setting_of_its_own() {
+    let shares = |text| {
+        let Config { disks, settings, s3, .. } = load(minimal() + text, &[]).unwrap();
+        let mib = [disks.memory_bytes, settings.block_memory_bytes, s3.limits.transfer_bytes].map(|bytes| bytes >> 20);
+        (mib, s3.limits.connections)
+    };
+    assert_eq!(shares(""), ([64, 64, 128], 4096));
+    assert_eq!(shares("memory_limit = '128MiB'"), ([16, 16, 32], 1024));
+    assert_eq!(shares("memory_limit = '2GiB'\nmetadata_memory = '1GiB'"), ([1024, 256, 512], 16384));
+    assert!(load(minimal() + "memory_limit = '64MiB'", &[]).err().unwrap().contains("memory_limit"));
+}
+
+#[test]
 fn a_short_grace_period_shortens_the_hint_window_with_it() {
     let settings = load(minimal() + "[repair]\ngrace_period = '10s'", &[]).unwrap().settings;
     assert_eq!(settings.hint_window, Duration::from_secs(5));

@@ -2,6 +2,7 @@
 
 use toml::Value;
 
+use super::memory::{self, Shares};
 use super::source::Source;
 use super::value::{self, Parsed, duration, interval, number, one_of, switch};
 use crate::api::s3::S3Config;
@@ -10,16 +11,10 @@ use crate::block::MAX_BLOCK_BYTES;
 use crate::repair::Settings;
 use crate::table::{Consistency, ReadRepair};
 
-/// More memory than this is a slip in the unit.
-const MOST_MEMORY: u64 = 1 << 40;
 /// A transfer holds several blocks at once, and would wait for ever in a smaller buffer.
 const BLOCKS_IN_A_BUFFER: usize = 8;
 
-fn memory(least: u64, most: u64) -> impl Fn(&Value) -> Parsed<usize> {
-    move |value| value::size(least..=most)(value).map(|bytes| bytes.try_into().unwrap_or(usize::MAX))
-}
-
-pub fn settings(source: &mut Source, replication: u8) -> Settings {
+pub fn settings(source: &mut Source, replication: u8, shares: Shares) -> Settings {
     let mut settings = Settings { replication, ..Settings::default() };
     let modes = [
         ("consistent", Consistency::Consistent),
@@ -37,12 +32,12 @@ pub fn settings(source: &mut Source, replication: u8) -> Settings {
         Parsed::<()>::Err("is gone; set `replication_factor` and `consistency_mode`".into())
     });
 
-    source.set(&mut settings.block_bytes, "block_size", memory(4096, MAX_BLOCK_BYTES as u64));
+    source.set(&mut settings.block_bytes, "block_size", memory::size(4096, MAX_BLOCK_BYTES as u64));
     source.set(&mut settings.compression_level, "compression_level", compression_level);
     source.set(&mut settings.min_part_bytes, "s3_api.min_part_size", value::size(1..=5 << 30));
     let least_buffer = settings.block_bytes * BLOCKS_IN_A_BUFFER;
-    settings.block_memory_bytes = settings.block_memory_bytes.max(least_buffer);
-    source.set(&mut settings.block_memory_bytes, "block_ram_buffer_max", memory(least_buffer as u64, MOST_MEMORY));
+    settings.block_memory_bytes = shares.block_bytes.max(least_buffer);
+    source.set(&mut settings.block_memory_bytes, "block_ram_buffer_max", memory::size(least_buffer as u64, memory::MOST));
     repair(source, &mut settings);
     settings
 }
@@ -59,7 +54,7 @@ fn repair(source: &mut Source, settings: &mut Settings) {
     if settings.hint_window > settings.grace / 2 {
         source.refuse("repair.hint_window", "must be at most half of `grace_period`, or deleted data could return");
     }
-    source.set(&mut settings.hint_cap_bytes, "repair.hint_cap", value::size(0..=MOST_MEMORY));
+    source.set(&mut settings.hint_cap_bytes, "repair.hint_cap", value::size(0..=memory::MOST));
     if source.get("repair.hints", switch) == Some(false) {
         settings.hint_cap_bytes = 0;
     }
@@ -74,11 +69,11 @@ fn repair(source: &mut Source, settings: &mut Settings) {
     source.set(&mut settings.pace, "repair.pace", number(0..=1000));
 }
 
-pub fn s3(source: &mut Source) -> S3Config {
-    let mut limits = Limits::default();
-    source.set(&mut limits.connections, "s3_api.max_connections", number(1..=1_000_000));
-    source.set(&mut limits.head_bytes, "s3_api.max_header_size", memory(8 << 10, 256 << 10));
-    source.set(&mut limits.transfer_bytes, "s3_api.transfer_memory", memory(16 << 20, MOST_MEMORY));
+pub fn s3(source: &mut Source, Shares { connections, transfer_bytes, .. }: Shares) -> S3Config {
+    let mut limits = Limits { connections, transfer_bytes, ..Limits::default() };
+    source.set(&mut limits.connections, "s3_api.max_connections", number(1..=memory::MOST_CONNECTIONS));
+    source.set(&mut limits.head_bytes, "s3_api.max_header_size", memory::size(8 << 10, 256 << 10));
+    source.set(&mut limits.transfer_bytes, "s3_api.transfer_memory", memory::size(16 << 20, memory::MOST));
     source.set(&mut limits.transfer_wait, "s3_api.transfer_wait", duration);
     source.set(&mut limits.head_timeout, "s3_api.header_timeout", interval);
     source.set(&mut limits.idle_timeout, "s3_api.idle_timeout", interval);
