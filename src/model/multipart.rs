@@ -6,7 +6,6 @@
 use bytes::Bytes;
 use futures_util::future::try_join;
 use futures_util::{Stream, TryFutureExt};
-use md5::{Digest, Md5};
 
 use super::body::Draft;
 use super::encryption::plain_bytes;
@@ -241,8 +240,8 @@ impl StagedPart<'_> {
 }
 
 fn multipart_etag(choices: &[PartChoice]) -> ETag {
-    let md5 = choices.iter().fold(Md5::new(), |md5, choice| md5.chain_update(choice.etag.md5));
-    ETag { md5: md5.finalize().into(), parts: choices.len().try_into().unwrap_or(u16::MAX) }
+    let md5 = fast_md5::digest(&Vec::from_iter(choices.iter().flat_map(|choice| choice.etag.md5)));
+    ETag { md5, parts: choices.len().try_into().unwrap_or(u16::MAX) }
 }
 
 fn choose_parts<'a>(

@@ -159,11 +159,8 @@ impl Replica {
                 self.store.read(move |kv| {
                     kv.scan(Space::Index, &range.under(&[table.0]), &mut |slot, value| match (slot, value) {
                         ([_, key @ ..], [partition, listed @ ..]) => {
-                            let step = if held[usize::from(*partition)] {
-                                page.add(key, listed)
-                            } else {
-                                page.pass(key)
-                            };
+                            let step =
+                                if held[usize::from(*partition)] { page.add(key, listed) } else { page.pass(key) };
                             Ok(if let Step::Seek(key) = step {
                                 Step::Seek([&[table.0], &key[..]].concat())
                             } else {

@@ -146,7 +146,9 @@ impl Rows {
             }
         }
         match new.listed {
-            Some(listed) => txn.put(Space::Index, self.index_slot(key), [&[position.partition()], &listed[..]].concat()),
+            Some(listed) => {
+                txn.put(Space::Index, self.index_slot(key), [&[position.partition()], &listed[..]].concat())
+            }
             None if new.was_listed => txn.delete(Space::Index, self.index_slot(key)),
             None => {}
         }

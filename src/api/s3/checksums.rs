@@ -1,7 +1,7 @@
 //! How checksums appear in headers and in XML, and the digests that are computed over a body.
 
+use fast_md5::Md5;
 use http::HeaderMap;
-use md5::{Digest, Md5};
 
 use super::error::{Code, Result, S3Error, not_implemented};
 use super::headers;
@@ -118,6 +118,6 @@ impl Digester {
     }
 
     pub fn finish(self) -> Digests {
-        Digests { md5: self.md5.finalize().into(), checksum: self.checksum.map(Hasher::finish) }
+        Digests { md5: self.md5.finalize(), checksum: self.checksum.map(Hasher::finish) }
     }
 }

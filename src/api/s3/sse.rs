@@ -3,7 +3,6 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::HeaderMap;
-use md5::{Digest, Md5};
 
 use super::error::{Code, Result};
 use super::headers;
@@ -44,7 +43,7 @@ impl KeyHeaders {
         }
         let key: Option<[u8; 32]> = STANDARD.decode(key).ok().and_then(|key| key.try_into().ok());
         let key = key.ok_or_else(|| invalid(format!("{} must be 32 bytes in base64.", self.0[1])))?;
-        if !STANDARD.decode(md5).is_ok_and(|md5| md5 == Md5::digest(key)[..]) {
+        if !STANDARD.decode(md5).is_ok_and(|md5| md5 == fast_md5::digest(&key)) {
             return Err(invalid(format!("{} is not the MD5 of the key.", self.0[2])));
         }
         Ok(Some(key))

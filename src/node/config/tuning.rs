@@ -37,7 +37,11 @@ pub fn settings(source: &mut Source, replication: u8, shares: Shares) -> Setting
     source.set(&mut settings.min_part_bytes, "s3_api.min_part_size", value::size(1..=5 << 30));
     let least_buffer = settings.block_bytes * BLOCKS_IN_A_BUFFER;
     settings.block_memory_bytes = shares.block_bytes.max(least_buffer);
-    source.set(&mut settings.block_memory_bytes, "block_ram_buffer_max", memory::size(least_buffer as u64, memory::MOST));
+    source.set(
+        &mut settings.block_memory_bytes,
+        "block_ram_buffer_max",
+        memory::size(least_buffer as u64, memory::MOST),
+    );
     repair(source, &mut settings);
     settings
 }

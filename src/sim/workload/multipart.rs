@@ -3,7 +3,6 @@
 use std::rc::Rc;
 
 use futures_util::future::{join, join_all};
-use md5::{Digest, Md5};
 
 use super::{Clients, Content, outcome_of, recorded, value_of};
 use crate::model::{ETag, Error, Expected, PartChoice, Result, UploadId};
@@ -70,9 +69,9 @@ impl Clients {
 
     /// Tries twice, as clients do. Returns a refusal that no earlier try of its own can explain.
     async fn complete(&self, key: &'static str, id: UploadId, parts: &[Sent]) -> Option<Error> {
-        let md5 = parts.iter().fold(Md5::new(), |md5, (_, part, _)| md5.chain_update(part.etag.md5)).finalize();
+        let md5 = fast_md5::digest(&Vec::from_iter(parts.iter().flat_map(|(_, part, _)| part.etag.md5)));
         let bytes = parts.iter().flat_map(|(_, part, _)| part.bytes.clone()).collect();
-        let value = value_of(self.remember(Content { etag: ETag { md5: md5.into(), parts: 0 }, bytes }).etag);
+        let value = value_of(self.remember(Content { etag: ETag { md5, parts: 0 }, bytes }).etag);
         let condition = self.draw_condition(key, true);
         let put = || Request::Put { key: key.into(), value: value.clone(), condition: recorded(&condition) };
         for is_repeat in [false, true] {
