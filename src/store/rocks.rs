@@ -40,11 +40,18 @@ fn family_options(space: Space, cache: &Cache, memory_bytes: usize) -> Options {
     table.set_cache_index_and_filter_blocks(true);
     table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
     table.set_pin_top_level_index_and_filter(true);
-    if matches!(space, Space::Rows | Space::Tree | Space::Blocks) {
-        table.set_bloom_filter(10.0, false);
-        table.set_partition_filters(true);
-    }
     let mut options = Options::default();
+    match space {
+        Space::Rows | Space::Tree | Space::Blocks => {
+            table.set_bloom_filter(10.0, false);
+            table.set_partition_filters(true);
+            options.set_memtable_whole_key_filtering(true);
+            options.set_memtable_prefix_bloom_ratio(0.02);
+        }
+        // A scan steps over every deleted key that is left, so a file with a run of them is compacted at once.
+        Space::Index | Space::Queues => options.add_compact_on_deletion_collector_factory(16_384, 8_192, 0.0),
+        Space::State => {}
+    }
     options.set_block_based_table_factory(&table);
     options.set_compression_type(DBCompressionType::Lz4);
     options.set_write_buffer_size(memory_bytes / if space == Space::Rows { 4 } else { 16 });
