@@ -9,6 +9,7 @@
 //! name are garbage, and trimming their segment gives the space back.
 
 mod check;
+mod trim;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -25,6 +26,7 @@ use crate::fault::{Fault, Result};
 use crate::store::{KeyRange, Queue, QueueId, Room, SegmentId, Space, Step, Store, Txn, Volume, decode, encode};
 use crate::table::{Rows, Schema};
 pub use check::forget_vanished;
+pub use trim::{Garbage, trims};
 
 const USAGE_RECORD: &str = "block usage";
 
@@ -36,11 +38,6 @@ pub fn wanted_blocks() -> Queue<BlockHash> {
 /// Blocks that are here and may have lost their last reference.
 pub fn unwanted_blocks() -> Queue<BlockHash> {
     Queue::new(QueueId::UnwantedBlocks)
-}
-
-/// Segments with garbage in them.
-pub fn trims() -> Queue<SegmentId> {
-    Queue::new(QueueId::Trims)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,6 +72,14 @@ fn segment_prefix(segment: SegmentId) -> Vec<u8> {
     [b"s", &segment.to_be_bytes()[..]].concat()
 }
 
+fn segment_slot(segment: SegmentId, offset: u64) -> Vec<u8> {
+    [&segment_prefix(segment)[..], &offset.to_be_bytes()].concat()
+}
+
+fn discard(txn: &mut Txn, Extent { segment, offset, .. }: Extent) -> Result<()> {
+    trims().push(txn, txn.now(), &Garbage { segment, offset: Some(offset) })
+}
+
 pub(super) fn is_stored(txn: &Txn, hash: BlockHash) -> Result<bool> {
     Ok(txn.get(Space::Blocks, &block_slot(hash))?.is_some())
 }
@@ -85,19 +90,18 @@ fn extent_in(txn: &Txn, hash: BlockHash) -> Result<Option<Extent>> {
 
 /// Points the index at `new`, or at nothing. Returns whether there was a block before.
 fn set_extent(txn: &mut Txn, hash: BlockHash, new: Option<Extent>) -> Result<bool> {
-    let segment_slot = |extent: Extent| [segment_prefix(extent.segment), extent.offset.to_be_bytes().to_vec()].concat();
     let usage = txn.get(Space::State, USAGE_RECORD.as_bytes())?.map(|bytes| decode(USAGE_RECORD, &bytes));
     let mut usage: Usage = usage.transpose()?.unwrap_or_default();
     let old = extent_in(txn, hash)?;
     if let Some(old) = old {
         txn.delete(Space::Blocks, block_slot(hash));
-        txn.delete(Space::Blocks, segment_slot(old));
-        trims().push(txn, txn.now(), &old.segment)?;
+        txn.delete(Space::Blocks, segment_slot(old.segment, old.offset));
+        discard(txn, old)?;
         usage = Usage { blocks: usage.blocks.saturating_sub(1), bytes: usage.bytes.saturating_sub(old.length.into()) };
     }
     if let Some(new) = new {
         txn.put(Space::Blocks, block_slot(hash), encode(&new)?);
-        txn.put(Space::Blocks, segment_slot(new), encode(&(hash, new.length))?);
+        txn.put(Space::Blocks, segment_slot(new.segment, new.offset), encode(&(hash, new.length))?);
         usage = Usage { blocks: usage.blocks.saturating_add(1), bytes: usage.bytes.saturating_add(new.length.into()) };
     }
     txn.put(Space::State, USAGE_RECORD.into(), encode(&usage)?);
@@ -192,7 +196,7 @@ impl LocalBlocks {
                         this.remove_if_unwanted(txn, hash).map(drop)
                     });
                     if indexed.is_err() {
-                        trims().push(txn, txn.now(), &extent.segment)?;
+                        discard(txn, extent)?;
                     }
                     txn.on_commit(move || drop(appended));
                     Ok(indexed)
@@ -298,33 +302,5 @@ impl LocalBlocks {
             Ok(hashes)
         });
         list.await
-    }
-
-    pub async fn segments(&self) -> Result<Vec<SegmentId>> {
-        let volume = self.volume.clone();
-        self.store.env().blocking(move || volume.list()).await
-    }
-
-    /// Frees all of a segment that the index does not name. Returns false if it is too early.
-    pub async fn trim(&self, segment: SegmentId) -> Result<bool> {
-        if !self.segments.seal(segment) {
-            return Ok(false);
-        }
-        let volume = self.volume.clone();
-        let trim = self.store.read(move |kv| {
-            // Nothing is freed until the whole scan has succeeded.
-            let (mut gaps, mut end) = (Vec::new(), None);
-            kv.scan(Space::Blocks, &KeyRange::prefix(&segment_prefix(segment)), &mut |slot, value| {
-                let (_, length): (BlockHash, u32) = decode("the block index", value)?;
-                let offset = u64::from_be_bytes(slot.last_chunk().copied().unwrap_or_default());
-                gaps.extend(Some((end.unwrap_or(0), offset)).filter(|(start, end)| start < end));
-                end = Some(offset.saturating_add(length.into()));
-                Ok(Step::Next)
-            })?;
-            let Some(end) = end else { return volume.remove(segment) };
-            gaps.into_iter().try_for_each(|(start, end)| volume.punch(segment, start, Some(end)))?;
-            volume.punch(segment, end, None)
-        });
-        trim.await.map(|()| true)
     }
 }

@@ -14,6 +14,6 @@ mod tests;
 
 pub use budget::{Budget, Permit};
 pub use codec::{BlockHash, MAX_BLOCK_BYTES, Packed};
-pub use local::{Health, LocalBlocks, Usage, forget_vanished, trims, unwanted_blocks, wanted_blocks};
+pub use local::{Garbage, Health, LocalBlocks, Usage, forget_vanished, trims, unwanted_blocks, wanted_blocks};
 pub use refs::{BlockRefs, BodyId, Owner, Reference, ref_audits};
 pub use remote::{Blocks, Holding};

@@ -40,7 +40,11 @@ impl Node {
     }
 
     async fn claim(&self, number: u8, claim: Claim<Owner>) {
-        let (refs, blocks, hash) = (self.refs.clone(), self.blocks.clone(), block(number).hash);
+        self.claim_hash(block(number).hash, claim).await;
+    }
+
+    async fn claim_hash(&self, hash: BlockHash, claim: Claim<Owner>) {
+        let (refs, blocks) = (self.refs.clone(), self.blocks.clone());
         let entry = Reference { hash, body: BodyId::default() }.entry(&claim).unwrap();
         let merge = self.store.commit(0, move |txn| {
             refs.merge(txn, &entry.key, &entry.row, false, &mut Vec::new())?;
@@ -51,7 +55,14 @@ impl Node {
 
     async fn trim(&self) {
         for segment in self.volume.list().unwrap() {
-            assert_eq!(self.blocks.trim(segment).await, Ok(true));
+            self.blocks.trim(segment, vec![None]).await.unwrap();
+        }
+    }
+
+    /// Trims only where blocks were removed, as the queue has it.
+    async fn trim_queued(&self) {
+        for due in trims().due(&self.store, self.store.env().now(), 100).await.unwrap() {
+            self.blocks.trim(due.item.segment, vec![due.item.offset]).await.unwrap();
         }
     }
 
@@ -80,7 +91,7 @@ async fn trimming_frees_released_blocks_and_spares_their_neighbours() {
     for number in [1, 4, 5, 8] {
         node.claim(number, Claim::Released).await;
     }
-    node.trim().await;
+    node.trim_queued().await;
     assert_eq!(node.readable().await, [2, 3, 6, 7]);
     assert_eq!(node.blocks.usage().await, Ok(Usage { blocks: 4, bytes: 4 * BLOCK_BYTES as u64 }));
     assert!(blocks_on_disk(dir.path()) <= if cfg!(target_os = "linux") { 4 } else { 7 });
@@ -88,8 +99,24 @@ async fn trimming_frees_released_blocks_and_spares_their_neighbours() {
     for number in [2, 3, 6, 7] {
         node.claim(number, Claim::Released).await;
     }
-    node.trim().await;
+    node.trim_queued().await;
     assert_eq!(node.volume.list(), Ok(Vec::new()));
+}
+
+#[tokio::test]
+async fn trimming_spares_the_largest_block_before_the_garbage() {
+    let dir = tempfile::tempdir().unwrap();
+    let node = Node::filled(dir.path()).await;
+    let largest = Packed::new(vec![0; MAX_BLOCK_BYTES].into(), None);
+    for packed in [largest.clone(), block(9), block(10)] {
+        node.claim_hash(packed.hash, Claim::Held(Owner { table: TableId::OBJECTS, key: Bytes::new() })).await;
+        node.blocks.put(packed, |_| Ok(())).await.unwrap();
+    }
+    node.claim(9, Claim::Released).await;
+    node.trim_queued().await;
+    for hash in [largest.hash, block(10).hash] {
+        node.blocks.read(hash, |packed| packed.unpack()).await.unwrap();
+    }
 }
 
 #[tokio::test]

@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use super::Core;
 use super::jobs::Tracked;
 use super::workers::QueueWorker;
-use crate::block::{BlockHash, BlockRefs, Owner, Reference, ref_audits, trims, unwanted_blocks, wanted_blocks};
+use crate::block::{
+    BlockHash, BlockRefs, Garbage, Owner, Reference, ref_audits, trims, unwanted_blocks, wanted_blocks,
+};
 use crate::crdt::Claim;
 use crate::env::Time;
 use crate::fault::{Fault, Result};
@@ -94,23 +96,18 @@ impl Core {
         });
 
         let trim = QueueWorker { name: "segment trim", queue: trims, delay: TRIM_DELAY, needs_settled_layout: false };
-        self.spawn_batch_queue(trim, |core, segments| async move {
-            let mut outcomes = BTreeMap::new();
-            for &segment in &segments {
-                if let std::collections::btree_map::Entry::Vacant(slot) = outcomes.entry(segment) {
-                    slot.insert(
-                        core.blocks
-                            .local
-                            .trim(segment)
-                            .await
-                            .and_then(|done| done.then_some(()).ok_or(Fault::NotReady)),
-                    );
-                }
-            }
-            segments.iter().map(|segment| outcomes[segment].clone()).collect()
-        });
+        self.spawn_batch_queue(trim, Self::trim);
 
         self.env.spawn(self.clone().retry_missing_when_peers_change());
+    }
+
+    async fn trim(self: Arc<Self>, garbage: Vec<Garbage>) -> Vec<Result<()>> {
+        let (mut offsets, mut outcomes) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::new());
+        garbage.iter().for_each(|garbage| offsets.entry(garbage.segment).or_default().push(garbage.offset));
+        for (segment, offsets) in offsets {
+            outcomes.insert(segment, self.blocks.local.trim(segment, offsets).await);
+        }
+        garbage.iter().map(|garbage| outcomes[&garbage.segment].clone()).collect()
     }
 
     async fn retry_missing_when_peers_change(self: Arc<Self>) {
@@ -220,9 +217,8 @@ impl Core {
 
     /// Frees bytes that were appended but never indexed, as a crash can leave them.
     pub(super) async fn trim_all(&self) -> Result<()> {
-        let segments = self.blocks.local.segments().await?;
-        self.store
-            .commit(0, move |txn| segments.iter().try_for_each(|segment| trims().push(txn, txn.now(), segment)))
-            .await
+        let mut garbage =
+            self.blocks.local.segments().await?.into_iter().map(|segment| Garbage { segment, offset: None });
+        self.store.commit(0, move |txn| garbage.try_for_each(|garbage| trims().push(txn, txn.now(), &garbage))).await
     }
 }
