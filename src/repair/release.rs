@@ -37,7 +37,7 @@ impl Core {
         // Long enough for a write to have reached its quorum, so that the first look usually settles it.
         let soon = delay / 10;
         self.spawn_queue(worker("superseded bodies", superseded, soon), Self::confirm_superseded);
-        self.spawn_queue(worker("release", releases, delay), Self::release);
+        self.spawn_batch_queue(worker("release", releases, delay), Self::release_all);
 
         let ref_audit = QueueWorker { needs_settled_layout: true, ..worker("reference audit", ref_audits, grace) };
         self.spawn_batch_queue(ref_audit, |core, references| async move {
@@ -83,7 +83,17 @@ impl Core {
         self.store.commit(0, move |txn| releases().push(txn, txn.now(), &unneeded)).await
     }
 
-    async fn release(self: Arc<Self>, unneeded: Unneeded) -> Result<()> {
+    /// Short bodies share one write. If that fails each has its own, so that one partition holds up no other.
+    async fn release_all(self: Arc<Self>, batch: Vec<Unneeded>) -> Vec<Result<()>> {
+        let references: Vec<_> = batch.iter().filter_map(Unneeded::listed_references).flatten().collect();
+        let (core, are_released) = (&*self, self.blocks.release(references).await.is_ok());
+        let release = |unneeded: Unneeded| async move {
+            if are_released && unneeded.listed_references().is_some() { Ok(()) } else { core.release(unneeded).await }
+        };
+        stream::iter(batch).map(release).buffered(OWNERS_AT_ONCE).collect().await
+    }
+
+    async fn release(&self, unneeded: Unneeded) -> Result<()> {
         // A clock that jumped ahead has audited uploads that were still running. Most have ended by now.
         if let Some((owner, body)) = self.claimant(&unneeded).await?
             && self.model.ownership(&owner, body, Rigor::Strict).await?.holds

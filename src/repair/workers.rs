@@ -29,7 +29,8 @@ const LONGEST_STEP: Duration = Duration::from_secs(1);
 /// Timers measure much less than this badly, so shorter rests add up until they reach it.
 const SHORTEST_REST: Duration = Duration::from_millis(4);
 const QUEUE_BATCH: usize = 256;
-const ITEMS_AT_ONCE: usize = 16;
+/// Each item waits for a sync or two, which those that run together share.
+const ITEMS_AT_ONCE: usize = 64;
 /// Counting a queue means reading it.
 pub(super) const MOST_COUNTED: u64 = 100_000;
 

@@ -77,6 +77,13 @@ pub enum Unneeded {
     Piece(PieceId),
 }
 
+impl Unneeded {
+    /// For a body that has its list of blocks with it, all that there is to release.
+    pub fn listed_references(&self) -> Option<impl Iterator<Item = Reference>> {
+        if let Unneeded::Body(Body::Blocks { id, blocks }) = self { Some(references(*id, blocks)) } else { None }
+    }
+}
+
 /// What nothing needs, by the time from which no new reader can find it.
 pub fn releases() -> Queue<Unneeded> {
     Queue::new(QueueId::Releases)
