@@ -152,17 +152,14 @@ impl Model {
             let marker = Box::pin(self.commit(head, marker, condition)).await?;
             return Ok(Deleted { version: Some(marker.version_id()), is_delete_marker: true });
         }
-        match (condition, head.row) {
-            // No quorum ever had the row, so the delete takes effect at the moment of that read.
-            (Condition::Always, None) => {}
-            (Condition::Always, Some(row)) => self.objects.set_after(&head.key, Some(row.stamp), None).await?,
-            _ => {
-                let delete = |object: Option<&Object>| match condition.check(object) {
-                    Ok(()) => Decision::Write(None, Ok(())),
-                    refusal => Decision::Keep(refusal),
-                };
-                Box::pin(self.objects.update(&head.key, delete)).await?.0?;
-            }
+        if *condition == Condition::Always {
+            self.objects.delete_after(&head.key, head.row.map(|row| row.stamp)).await?;
+        } else {
+            let delete = |object: Option<&Object>| match condition.check(object) {
+                Ok(()) => Decision::Write(None, Ok(())),
+                refusal => Decision::Keep(refusal),
+            };
+            Box::pin(self.objects.update(&head.key, delete)).await?.0?;
         }
         match self.catalog.bucket_by_id(bucket.id).await? {
             Some(now) if now.versioning != Versioning::Off => Err(crate::fault::Fault::Undecided.into()),

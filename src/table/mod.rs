@@ -96,7 +96,12 @@ impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
     }
 
     pub async fn delete(&self, key: &Bytes) -> Result<()> {
-        match self.highest(key).await? {
+        self.delete_after(key, self.highest(key).await?).await
+    }
+
+    /// The second half of a delete, as `set_after` is of a write.
+    pub async fn delete_after(&self, key: &Bytes, highest: Option<Stamp>) -> Result<()> {
+        match highest {
             // No quorum ever had the row, so the delete takes effect at the moment of that read.
             None => Ok(()),
             highest => self.set_after(key, highest, None).await,
