@@ -3,7 +3,6 @@
 pub mod access;
 pub mod body;
 mod bucket;
-mod cached;
 mod catalog;
 pub mod checksum;
 mod commit;

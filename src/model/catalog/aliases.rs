@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::Catalog;
-use crate::model::cached::Spread;
+use super::cached::Spread;
 use crate::model::{AccessKey, Bucket, BucketId, Error, Result, check_bucket_name};
 use crate::table::Decision;
 

@@ -20,8 +20,15 @@ pub enum Spread {
     Everywhere,
 }
 
+impl Spread {
+    /// For a change that allows something, or denies it.
+    pub fn of_right(allowed: bool) -> Self {
+        if allowed { Self::InBackground } else { Self::Everywhere }
+    }
+}
+
 pub struct Cached<S, T> {
-    pub table: Table<S>,
+    table: Table<S>,
     quorums: Arc<Quorums>,
     /// Live values only, so clients cannot grow it. Valid while the table's change count is the same.
     values: RwLock<(u64, BTreeMap<Bytes, Arc<T>>)>,
