@@ -13,6 +13,7 @@ mod encryption;
 mod error;
 mod expiry;
 mod key;
+mod leftovers;
 pub mod lifecycle;
 mod list_versions;
 mod listing;
