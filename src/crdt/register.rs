@@ -103,7 +103,7 @@ impl<T> Register<T> {
     }
 
     /// The stamp that a conditional write would take.
-    pub fn next_stamp(&self, now: Time) -> Stamp {
+    pub(super) fn next_stamp(&self, now: Time) -> Stamp {
         if self.is_unstamped() {
             Stamp { time: Time(0), writer: now.0, step: 1 }
         } else {

@@ -43,7 +43,7 @@ fn with_acceptor(rows: impl Strategy<Value = Register<u64>>) -> impl Strategy<Va
 }
 
 /// Few distinct stamps, so that ties are common. Each stands for one value.
-pub fn registers() -> impl Strategy<Value = Register<u64>> {
+fn registers() -> impl Strategy<Value = Register<u64>> {
     with_acceptor((0..2u64, 0..2u64, 0..2u64).prop_map(|(time, writer, step)| {
         let code = time * 4 + writer * 2 + step;
         Register::new(Stamp { time: Time(time), writer, step }, (!code.is_multiple_of(3)).then_some(code))

@@ -16,7 +16,7 @@ pub enum Algorithm {
 }
 
 impl Algorithm {
-    pub const ALL: [Algorithm; 5] = [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
+    const ALL: [Algorithm; 5] = [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -32,7 +32,7 @@ impl Algorithm {
         Self::ALL.into_iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(name))
     }
 
-    pub fn digest_bytes(self) -> usize {
+    pub(super) fn digest_bytes(self) -> usize {
         match self {
             Self::Crc32 | Self::Crc32c => 4,
             Self::Crc64Nvme => 8,
@@ -46,7 +46,7 @@ impl Algorithm {
         if self == Self::Crc64Nvme { ChecksumType::FullObject } else { ChecksumType::Composite }
     }
 
-    pub fn supports(self, kind: ChecksumType) -> bool {
+    pub(super) fn supports(self, kind: ChecksumType) -> bool {
         match kind {
             ChecksumType::FullObject => self.crc().is_some(),
             ChecksumType::Composite => self != Self::Crc64Nvme,
@@ -111,8 +111,9 @@ impl Checksum {
         Self { algorithm, digest: crc.to_be_bytes()[8 - algorithm.digest_bytes().min(8)..].to_vec(), parts: 0 }
     }
 
-    /// An object's checksum from its parts' checksums and sizes. `None` if `algorithm` has no such `kind`.
-    pub fn of_parts(algorithm: Algorithm, kind: ChecksumType, parts: &[(&Checksum, u64)]) -> Option<Self> {
+    /// An object's checksum from its parts' checksums and sizes. `None` if it is to cover the object's bytes, and
+    /// `algorithm` is not a CRC.
+    pub(super) fn of_parts(algorithm: Algorithm, kind: ChecksumType, parts: &[(&Checksum, u64)]) -> Option<Self> {
         match kind {
             ChecksumType::Composite => {
                 let mut hasher = Hasher::new(algorithm);

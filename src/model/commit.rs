@@ -63,7 +63,7 @@ impl Model {
     }
 
     /// Follows every write, before it is acknowledged.
-    pub(super) async fn confirm(&self, bucket: BucketId, assumed: Versioning) -> Result<()> {
+    async fn confirm(&self, bucket: BucketId, assumed: Versioning) -> Result<()> {
         match self.catalog.confirm_write(bucket).await {
             // Versioning began meanwhile, so the write may have been replaced without being kept.
             Ok(now) if assumed == Versioning::Off && now != assumed => Err(Fault::Undecided.into()),

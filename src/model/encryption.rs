@@ -37,7 +37,7 @@ pub struct Cipher {
 }
 
 /// The stored size of a run with this much data.
-pub const fn sealed_bytes(plain: u64) -> u64 {
+pub(super) const fn sealed_bytes(plain: u64) -> u64 {
     plain.saturating_add(plain.div_ceil(FRAME_BYTES) * OVERHEAD_BYTES)
 }
 

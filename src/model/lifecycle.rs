@@ -111,7 +111,7 @@ impl<'a> Schedule<'a> {
     }
 
     /// A rule that aborts uploads has no filter but a prefix.
-    pub fn upload(self, key: &str, initiated: Time) -> Option<(Time, &'a Rule)> {
+    pub(super) fn upload(self, key: &str, initiated: Time) -> Option<(Time, &'a Rule)> {
         self.earliest(Subject { key, size: 0, tags: None }, |rule| Some(self.after(initiated, rule.abort_days?)))
     }
 }

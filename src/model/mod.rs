@@ -4,7 +4,7 @@ pub mod access;
 pub mod body;
 mod bucket;
 mod catalog;
-pub mod checksum;
+mod checksum;
 mod commit;
 mod compound_key;
 mod condition;

@@ -24,7 +24,6 @@ const MAX_OBJECT_BYTES: u64 = 5 << 40;
 /// An upload that was open when it was looked up.
 pub struct OpenUpload {
     pub upload: Upload,
-    id: UploadId,
     row_key: Bytes,
     stamp: Stamp,
 }
@@ -85,7 +84,7 @@ impl Model {
     pub async fn open_upload(&self, bucket: &Bucket, key: &str, id: UploadId) -> Result<OpenUpload> {
         let row_key = Uploads::key(bucket.id, key, id);
         let row = self.uploads.get(&row_key, Rigor::Configured).await?.unwrap_or_default();
-        Ok(OpenUpload { upload: row.value.ok_or(Error::NoSuchUpload)?, id, row_key, stamp: row.stamp })
+        Ok(OpenUpload { upload: row.value.ok_or(Error::NoSuchUpload)?, row_key, stamp: row.stamp })
     }
 
     /// The first half of UploadPart and UploadPartCopy. If the upload has a checksum algorithm, the
@@ -201,7 +200,7 @@ impl Model {
         let object = Object {
             attributes: upload.upload.attributes.clone(),
             checksum,
-            upload: Some(upload.id),
+            upload: Some(id),
             part_sizes: parts.chunk_by(|a, b| a.size == b.size).map(|run| (run.len() as u16, run[0].size)).collect(),
             ..Object::new(size, etag, upload.upload.initiated, draft.finish().await?)
         };

@@ -71,12 +71,6 @@ pub struct Attributes {
     pub encryption: Option<Encryption>,
 }
 
-impl From<Headers> for Attributes {
-    fn from(headers: Headers) -> Self {
-        Self { headers, ..Self::default() }
-    }
-}
-
 /// Which rows hold an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Place {

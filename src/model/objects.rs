@@ -167,7 +167,8 @@ impl Model {
         }
     }
 
-    /// Removes a version for good, unless it is locked. Without a condition it succeeds whether or not the version exists.
+    /// Removes a version for good, unless it is locked. Without a condition it succeeds whether or not the version
+    /// exists.
     pub async fn delete_version(
         &self,
         bucket: &Bucket,

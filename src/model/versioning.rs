@@ -99,7 +99,7 @@ impl Model {
 
     /// Rewrites the head as a pointer to the newest live version. `from` is the order of one that
     /// may be newer than the head.
-    pub(super) async fn move_head(&self, head: &Bytes, from: Stamp) -> Result<(), Fault> {
+    async fn move_head(&self, head: &Bytes, from: Stamp) -> Result<(), Fault> {
         let choose = |row: Register<Object>, _| async move {
             self.record(head, row.value.as_ref()).await?;
             let newest = self.newest_live(head, row.value.as_ref(), from).await?;

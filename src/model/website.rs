@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Error, Result};
 
-const MAX_DOCUMENT_BYTES: usize = 1024;
+/// That of an object's key.
+const MAX_NAME_BYTES: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Website {
@@ -17,7 +18,7 @@ pub enum Website {
 pub struct Pages {
     /// Added to a path that ends in a slash.
     pub index: String,
-    /// The key of the page that is sent with a 4xx.
+    /// The key of the page that is sent with a 403 or a 404.
     pub error: Option<String>,
     pub rules: Vec<RoutingRule>,
 }
@@ -48,7 +49,7 @@ pub enum NewKey {
 
 impl Pages {
     pub fn new(index: String, error: Option<String>, rules: Vec<RoutingRule>) -> Result<Self> {
-        let fits = |name: &String| (1..=MAX_DOCUMENT_BYTES).contains(&name.len());
+        let fits = |name: &String| (1..=MAX_NAME_BYTES).contains(&name.len());
         if !fits(&index) || index.contains('/') {
             return Err(Error::Invalid("the index document must be a name of 1 to 1024 bytes with no slash".into()));
         }

@@ -44,7 +44,7 @@ impl<'a> Owners<'a> {
                 return Err(error.hint("Give that key rights on the bucket, or name it in a bucket policy."));
             }
         };
-        *granted = granted.and(permissions);
+        *granted = granted.union(permissions);
         Ok(())
     }
 
@@ -93,7 +93,7 @@ impl<'a> Owners<'a> {
 
     pub fn write_xml(self, mut acl: Acl) -> Xml {
         if self.own == self.of_bucket {
-            (acl.owner, acl.bucket_owner) = (acl.owner.and(acl.bucket_owner), Permissions::NONE);
+            (acl.owner, acl.bucket_owner) = (acl.owner.union(acl.bucket_owner), Permissions::NONE);
         }
         let mut xml = Xml::new("AccessControlPolicy");
         write_account(&mut xml, "Owner", self.own);

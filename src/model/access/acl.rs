@@ -9,7 +9,7 @@ use crate::model::{AccessKey, Bucket, KeyUid};
 pub struct Account {
     pub id: String,
     pub name: String,
-    pub(crate) uid: KeyUid,
+    pub(super) uid: KeyUid,
 }
 
 impl From<&AccessKey> for Account {
@@ -50,7 +50,7 @@ impl Permissions {
         self.0 & other.0 == other.0
     }
 
-    pub fn and(self, other: Self) -> Self {
+    pub fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 }
@@ -83,7 +83,7 @@ impl Acl {
         Some(match name {
             "private" => private,
             "public-read" => Self { everyone: Permissions::READ, ..private },
-            "public-read-write" => Self { everyone: Permissions::READ.and(Permissions::WRITE), ..private },
+            "public-read-write" => Self { everyone: Permissions::READ.union(Permissions::WRITE), ..private },
             "authenticated-read" => Self { authenticated: Permissions::READ, ..private },
             "bucket-owner-read" => Self { bucket_owner: Permissions::READ, ..private },
             "bucket-owner-full-control" => Self { bucket_owner: Permissions::FULL_CONTROL, ..private },
@@ -92,11 +92,11 @@ impl Acl {
     }
 
     pub fn is_public(self) -> bool {
-        self.everyone.and(self.authenticated) != Permissions::NONE
+        self.everyone.union(self.authenticated) != Permissions::NONE
     }
 
     pub(super) fn for_public(self, is_signed: bool) -> Permissions {
-        if is_signed { self.everyone.and(self.authenticated) } else { self.everyone }
+        if is_signed { self.everyone.union(self.authenticated) } else { self.everyone }
     }
 }
 

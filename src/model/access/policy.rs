@@ -12,7 +12,7 @@ use super::pattern;
 use crate::model::AccessKey;
 
 /// AWS's limit.
-pub const MAX_POLICY_BYTES: usize = 20 << 10;
+pub(super) const MAX_POLICY_BYTES: usize = 20 << 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Policy {
@@ -86,7 +86,7 @@ impl Policy {
         if key.is_empty() { self.bucket.clone() } else { format!("{}/{key}", self.bucket) }
     }
 
-    pub fn is_public(&self) -> bool {
+    pub(super) fn is_public(&self) -> bool {
         let is_public = |statement: &Statement| {
             statement.allows
                 && statement.principals.listed.contains(&None)
