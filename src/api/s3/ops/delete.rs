@@ -55,9 +55,8 @@ struct Entry {
 
 impl Entry {
     fn parse(object: &Element) -> Result<Self> {
-        object.allow_only(&["Key", "VersionId", "ETag", "Size", "LastModifiedTime"])?;
-        let version =
-            object.child("VersionId").map(|version| version.text.clone()).filter(|version| !version.is_empty());
+        let [_, version, ..] = object.allow_only(["Key", "VersionId", "ETag", "Size", "LastModifiedTime"])?;
+        let version = version.map(|version| version.text.clone()).filter(|version| !version.is_empty());
         Ok(Self { key: object.required("Key")?.text.clone(), version, condition: write_conditions::from_xml(object)? })
     }
 

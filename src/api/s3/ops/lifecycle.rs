@@ -88,16 +88,22 @@ fn parse_rule(element: &Element) -> Result<Rule> {
         transition.child("Date").map(parse_midnight).transpose()?;
         return Err(not_implemented("A transition to another storage class"));
     }
-    let actions = ["Expiration", "NoncurrentVersionExpiration", "AbortIncompleteMultipartUpload"];
-    element.allow_only(&[&["ID", "Status", "Prefix", "Filter"][..], &actions].concat())?;
-    let [expiration, noncurrent, abort] = actions.map(|name| element.child(name));
+    let [id, expiration, noncurrent, abort, ..] = element.allow_only([
+        "ID",
+        "Expiration",
+        "NoncurrentVersionExpiration",
+        "AbortIncompleteMultipartUpload",
+        "Status",
+        "Prefix",
+        "Filter",
+    ])?;
     let rule = Rule {
-        id: element.child("ID").map(|id| id.text.clone()).unwrap_or_default(),
+        id: id.map(|id| id.text.clone()).unwrap_or_default(),
         enabled: element.required("Status")?.switch("Enabled", "Disabled")?,
         filter: parse_filter(element)?,
         expiration: expiration.map(parse_expiration).transpose()?,
         noncurrent: noncurrent.map(parse_noncurrent).transpose()?,
-        abort_days: abort.map(|abort| count(abort.required("DaysAfterInitiation")?, MOST_DAYS)).transpose()?,
+        abort_days: abort.map(|abort| parse_days(abort.required("DaysAfterInitiation")?)).transpose()?,
     };
     let Filter { tags, larger_than, smaller_than, .. } = &rule.filter;
     let looks_at_objects = !tags.is_empty() || larger_than.or(*smaller_than).is_some();
@@ -150,9 +156,8 @@ fn parse_filter(rule: &Element) -> Result<Filter> {
     Ok(filter)
 }
 
-fn count(element: &Element, most: u32) -> Result<u32> {
-    let count = u32::try_from(element.value::<i64>()?).ok().filter(|count| (1..=most).contains(count));
-    count.ok_or_else(|| invalid(format!("{} must be from 1 to {most}.", element.name)))
+fn parse_days(days: &Element) -> Result<u32> {
+    days.count(MOST_DAYS, Code::InvalidArgument)
 }
 
 fn parse_midnight(date: &Element) -> Result<Time> {
@@ -167,7 +172,7 @@ fn parse_expiration(expiration: &Element) -> Result<Expiration> {
     let is_default = |setting: &&Element| setting.name == MARKERS && setting.text.trim() == "false";
     let settings: Vec<_> = expiration.children.iter().filter(|setting| !is_default(setting)).collect();
     match settings[..] {
-        [days] if days.name == "Days" => count(days, MOST_DAYS).map(Expiration::Days),
+        [days] if days.name == "Days" => parse_days(days).map(Expiration::Days),
         [date] if date.name == "Date" => parse_midnight(date).map(Expiration::Date),
         [markers] if markers.name == MARKERS => markers.value().map(Expiration::LoneMarkers),
         [] if !expiration.children.is_empty() => Ok(Expiration::LoneMarkers(false)),
@@ -176,9 +181,9 @@ fn parse_expiration(expiration: &Element) -> Result<Expiration> {
 }
 
 fn parse_noncurrent(noncurrent: &Element) -> Result<NoncurrentExpiration> {
-    noncurrent.allow_only(&["NoncurrentDays", "NewerNoncurrentVersions"])?;
-    let kept = noncurrent.child("NewerNoncurrentVersions").map(|kept| count(kept, MOST_KEPT)).transpose()?;
-    Ok(NoncurrentExpiration { days: count(noncurrent.required("NoncurrentDays")?, MOST_DAYS)?, kept })
+    let [_, kept] = noncurrent.allow_only(["NoncurrentDays", "NewerNoncurrentVersions"])?;
+    let kept = kept.map(|kept| kept.count(MOST_KEPT, Code::InvalidArgument)).transpose()?;
+    Ok(NoncurrentExpiration { days: parse_days(noncurrent.required("NoncurrentDays")?)?, kept })
 }
 
 fn write_rule(rule: &Rule, xml: &mut Xml) {

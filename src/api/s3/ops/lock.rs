@@ -62,21 +62,18 @@ pub async fn get_configuration(call: &Call<'_>) -> Result<Response> {
 pub async fn put_configuration(call: &Call<'_>, body: Unread) -> Result<Response> {
     let bucket = call.authorise().await?;
     let configuration = Element::parse(&body.document(call).await?, "ObjectLockConfiguration")?;
-    configuration.allow_only(&["ObjectLockEnabled", "Rule"])?;
+    let [_, rule] = configuration.allow_only(["ObjectLockEnabled", "Rule"])?;
     configuration.required("ObjectLockEnabled")?.parsed(|text| (text == "Enabled").then_some(()))?;
-    let default = configuration.child("Rule").map(|rule| parse_default(rule.required("DefaultRetention")?));
+    let default = rule.map(|rule| parse_default(rule.required("DefaultRetention")?));
     call.model.catalog.set_lock(bucket.id, BucketLock { default: default.transpose()? }).await?;
     Ok(headers::empty(StatusCode::OK))
 }
 
 fn parse_default(default: &Element) -> Result<(LockMode, Period)> {
-    default.allow_only(&["Mode", "Days", "Years"])?;
+    let [_, days, years] = default.allow_only(["Mode", "Days", "Years"])?;
     let mode = default.required("Mode")?.parsed(parse_mode)?;
-    let count = |element: &Element, most: u32| -> Result<u32> {
-        let count = u32::try_from(element.value::<i64>()?).ok().filter(|count| (1..=most).contains(count));
-        count.ok_or_else(|| Code::InvalidRetentionPeriod.because(format!("{} must be from 1 to {most}.", element.name)))
-    };
-    match (default.child("Days"), default.child("Years")) {
+    let count = |element: &Element, most| element.count(most, Code::InvalidRetentionPeriod);
+    match (days, years) {
         (Some(days), None) => Ok((mode, Period::Days(count(days, 365 * MOST_YEARS)?))),
         (None, Some(years)) => Ok((mode, Period::Years(count(years, MOST_YEARS)?))),
         _ => Err(Code::MalformedXML.because("A default retention needs either Days or Years.")),
@@ -104,7 +101,7 @@ pub async fn get_retention(call: &Call<'_>) -> Result<Response> {
 pub async fn put_retention(call: &Call<'_>, body: Unread) -> Result<Response> {
     let bucket = with_lock(call.authorise_provisionally().await?)?;
     let sent = Element::parse(&body.document(call).await?, "Retention")?;
-    sent.allow_only(&["Mode", "RetainUntilDate"])?;
+    sent.allow_only(["Mode", "RetainUntilDate"])?;
     let retention = if sent.children.is_empty() {
         None
     } else {

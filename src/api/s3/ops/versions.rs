@@ -77,8 +77,8 @@ pub async fn get(call: &Call<'_>) -> Result<Response> {
 pub async fn put(call: &Call<'_>, body: Unread) -> Result<Response> {
     let bucket = call.authorise().await?;
     let configuration = Element::parse(&body.document(call).await?, "VersioningConfiguration")?;
-    configuration.allow_only(&["Status", "MfaDelete"])?;
-    if configuration.child("MfaDelete").map(|mfa| mfa.switch("Enabled", "Disabled")).transpose()? == Some(true) {
+    let [_, mfa] = configuration.allow_only(["Status", "MfaDelete"])?;
+    if mfa.map(|mfa| mfa.switch("Enabled", "Disabled")).transpose()? == Some(true) {
         return Err(not_implemented("MFA delete"));
     }
     let enabled = configuration.required("Status")?.switch("Enabled", "Suspended")?;

@@ -88,12 +88,22 @@ impl Element {
         self.parsed(|text| [on, off].contains(&text).then_some(text == on))
     }
 
-    /// Refuses a child with any other name, and a second one with the same.
-    pub fn allow_only(&self, names: &[&str]) -> Result<()> {
-        let is_wrong = |&(at, child): &(usize, &Element)| {
-            !names.contains(&&*child.name) || self.children[..at].iter().any(|earlier| earlier.name == child.name)
-        };
-        self.children.iter().enumerate().find(is_wrong).map_or(Ok(()), |(_, child)| Err(child.unexpected()))
+    /// A number from 1 to `most`. Any other number is refused with `code`.
+    pub fn count(&self, most: u32, code: Code) -> Result<u32> {
+        let count = u32::try_from(self.value::<i64>()?).ok().filter(|count| (1..=most).contains(count));
+        count.ok_or_else(|| code.because(format!("{} must be from 1 to {most}.", self.name)))
+    }
+
+    /// The children with these names. Any other, or one that comes twice, is refused.
+    pub fn allow_only<const N: usize>(&self, names: [&str; N]) -> Result<[Option<&Element>; N]> {
+        let mut found = [None; N];
+        for child in &self.children {
+            match names.iter().zip(&mut found).find(|(name, _)| **name == child.name) {
+                Some((_, slot @ None)) => *slot = Some(child),
+                _ => return Err(child.unexpected()),
+            }
+        }
+        Ok(found)
     }
 
     pub fn unexpected(&self) -> S3Error {

@@ -3,7 +3,7 @@
 use axum::response::Response;
 use http::StatusCode;
 
-use super::{change, children, read_document};
+use super::{change, read_document};
 use crate::api::s3::acl::Owners;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result};
@@ -70,7 +70,7 @@ pub async fn get_ownership(call: &Call<'_>) -> Result<Response> {
 pub async fn put_ownership(call: &Call<'_>, body: Unread) -> Result<Response> {
     let bucket = call.authorise().await?;
     let document = read_document(call, body, "OwnershipControls").await?;
-    children(&document, ["Rule"])?;
+    document.allow_only(["Rule"])?;
     let name = document.required("Rule")?.required("ObjectOwnership")?.text.trim();
     let ownership = ObjectOwnership::from_name(name)
         .ok_or_else(|| Code::MalformedXML.because(format!("{name:.64} is not a kind of ObjectOwnership.")))?;

@@ -27,18 +27,6 @@ async fn read_document(call: &Call<'_>, body: Unread, root: &str) -> Result<Elem
     Element::parse(&document, root)
 }
 
-/// The children of `parent` with these names. Any other, or one that comes twice, is refused.
-fn children<'a, const N: usize>(parent: &'a Element, names: [&str; N]) -> Result<[Option<&'a Element>; N]> {
-    let mut found = [None; N];
-    for child in &parent.children {
-        match names.iter().zip(&mut found).find(|(name, _)| **name == child.name) {
-            Some((_, slot @ None)) => *slot = Some(child),
-            _ => return Err(child.unexpected()),
-        }
-    }
-    Ok(found)
-}
-
 async fn change(
     call: &Call<'_>,
     bucket: &Bucket,

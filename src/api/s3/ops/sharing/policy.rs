@@ -4,7 +4,7 @@ use axum::response::Response;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
 
-use super::{change, children, read_document, set};
+use super::{change, read_document, set};
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, S3Error};
 use crate::api::s3::headers;
@@ -65,7 +65,7 @@ pub async fn put_block(call: &Call<'_>, body: Unread) -> Result<Response> {
     let bucket = call.authorise().await?;
     let document = read_document(call, body, BLOCK).await?;
     let [block_acls, ignore_acls, block_policy, restrict] =
-        children(&document, SWITCHES)?.map(|switch| switch.map_or(Ok(false), Element::value));
+        document.allow_only(SWITCHES)?.map(|switch| switch.map_or(Ok(false), Element::value));
     let block = PublicAccessBlock {
         block_public_acls: block_acls?,
         ignore_public_acls: ignore_acls?,

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use axum::response::Response;
 use http::StatusCode;
 
-use super::{children, read_document, set};
+use super::{read_document, set};
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, invalid_argument};
 use crate::api::s3::payload::Unread;
@@ -62,10 +62,10 @@ pub async fn put(call: &Call<'_>, body: Unread) -> Result<Response> {
 }
 
 fn parse(document: &Element) -> Result<Website> {
-    match children(document, ["RedirectAllRequestsTo", "IndexDocument", "ErrorDocument", "RoutingRules"])? {
+    match document.allow_only(["RedirectAllRequestsTo", "IndexDocument", "ErrorDocument", "RoutingRules"])? {
         [Some(moved), None, None, None] => {
             moved.required("HostName")?;
-            children(moved, ["HostName", "Protocol"])?;
+            moved.allow_only(["HostName", "Protocol"])?;
             Ok(Website::Moved(parse_redirect(moved)?))
         }
         [None, Some(index), error, rules] => {
@@ -89,8 +89,8 @@ fn parse_rule(rule: &Element) -> Result<RoutingRule> {
     if rule.name != "RoutingRule" {
         return Err(rule.unexpected());
     }
-    let [condition, _] = children(rule, ["Condition", "Redirect"])?;
-    let tests = condition.map(|condition| children(condition, ["KeyPrefixEquals", "HttpErrorCodeReturnedEquals"]));
+    let [condition, _] = rule.allow_only(["Condition", "Redirect"])?;
+    let tests = condition.map(|condition| condition.allow_only(["KeyPrefixEquals", "HttpErrorCodeReturnedEquals"]));
     let [prefix, on_status] = tests.transpose()?.unwrap_or_default();
     Ok(RoutingRule {
         prefix: prefix.map(|prefix| prefix.text.clone()),
@@ -101,7 +101,7 @@ fn parse_rule(rule: &Element) -> Result<RoutingRule> {
 
 fn parse_redirect(redirect: &Element) -> Result<Redirect> {
     let [protocol, host, whole, prefix, status] =
-        children(redirect, ["Protocol", "HostName", "ReplaceKeyWith", "ReplaceKeyPrefixWith", "HttpRedirectCode"])?;
+        redirect.allow_only(["Protocol", "HostName", "ReplaceKeyWith", "ReplaceKeyPrefixWith", "HttpRedirectCode"])?;
     let checked = |element: Option<&Element>, is_valid: fn(&str) -> bool, problem| {
         let check = |element: &Element| match element.text.trim() {
             text if is_valid(text) => Ok(text.to_owned()),
