@@ -1,9 +1,11 @@
-//! Which bucket and key a request names, by its path or by its host.
+//! Which bucket, key and version a request names.
 
 use std::borrow::Cow;
 
 use super::error::{Code, Result, invalid_argument};
+use super::headers::COPY_SOURCE;
 use super::query::{Query, decode};
+use crate::model::VersionId;
 
 const MAX_KEY_BYTES: usize = 1024;
 
@@ -43,7 +45,7 @@ impl<'a> Target<'a> {
                 check_key(key)?;
                 Ok((Self { bucket: bucket.to_owned().into(), key: key.to_owned().into() }, Query::parse(query)?))
             }
-            _ => Err(invalid_argument("x-amz-copy-source", header, "must be of the form bucket/key")),
+            _ => Err(invalid_argument(COPY_SOURCE, header, "must be of the form bucket/key")),
         }
     }
 }
@@ -53,6 +55,14 @@ pub fn check_key(key: &str) -> Result<()> {
         return Err(Code::KeyTooLongError.with("Size", key.len()).with("MaxSizeAllowed", MAX_KEY_BYTES));
     }
     Ok(())
+}
+
+pub fn parse_version(text: &str) -> Result<VersionId> {
+    VersionId::parse(text).ok_or_else(|| invalid_argument("versionId", text, "is not a version id"))
+}
+
+pub fn requested_version(query: &Query<'_>) -> Result<Option<VersionId>> {
+    query.get("versionId").map(parse_version).transpose()
 }
 
 pub fn bucket_in_host<'a>(host: &'a str, root_domain: &str) -> Option<&'a str> {

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::call::Call;
 use super::error::{Code, Result, S3Error};
 use super::headers;
-use super::ops::requested_version;
+use super::target::requested_version;
 use crate::model::access::{Action, Question, Verdict, decide, is_hopeless};
 use crate::model::{self, AccessKey, Attributes, Bucket, Governance, Object, Tags, VersionId};
 use facts::Circumstances;

@@ -11,13 +11,13 @@ use http::HeaderMap;
 
 use super::multipart::{open_upload, part_number};
 use super::put::{Data, NewObject, store_part};
-use super::versions::{found, requested_version};
+use super::versions::found;
 use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::checksums::{self, Digester};
 use crate::api::s3::conditions::{self, Validators};
 use crate::api::s3::error::{Code, Result, S3Error};
-use crate::api::s3::target::Target;
+use crate::api::s3::target::{Target, requested_version};
 use crate::api::s3::xml::Xml;
 use crate::api::s3::{attributes, headers, keep_alive, range, sse, write_conditions};
 use crate::api::server::STREAM_BYTES;

@@ -5,13 +5,13 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
 
 use super::lock::Bypass;
-use super::versions::{parse_version, requested_version};
 use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result};
 use crate::api::s3::payload::Unread;
+use crate::api::s3::target::{check_key, parse_version, requested_version};
 use crate::api::s3::xml::{Element, Xml};
-use crate::api::s3::{attributes, headers, target, write_conditions};
+use crate::api::s3::{attributes, headers, write_conditions};
 use crate::model::access::Action;
 use crate::model::{Bucket, Condition, Deleted, Governance, VersionId};
 
@@ -64,7 +64,7 @@ impl Entry {
         if self.key.is_empty() {
             return Err(Code::InvalidArgument.because("A key cannot be empty."));
         }
-        target::check_key(&self.key)?;
+        check_key(&self.key)?;
         let version = self.version.as_deref().map(parse_version).transpose()?;
         let wish = Wish::new(Action::DeleteObject, &self.key, version);
         call.check(bucket, wish)?;

@@ -1,18 +1,19 @@
-//! ListObjects in both versions, ListObjectVersions and ListMultipartUploads.
+//! ListObjects in both versions, ListObjectVersions, ListMultipartUploads and ListParts.
 
 use axum::response::Response;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use percent_encoding::utf8_percent_encode;
 
-use super::multipart::write_upload_details;
-use super::versions::parse_version;
+use super::multipart::{open_upload, upload_id};
 use crate::api::s3::acl::write_account;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Result, invalid_argument};
 use crate::api::s3::query::PATH;
+use crate::api::s3::target::parse_version;
 use crate::api::s3::xml::Xml;
-use crate::model::{Bucket, ListQuery, Listed, ListedObject, Listing, VersionEntry};
+use crate::api::s3::{checksums, sse};
+use crate::model::{Bucket, Cipher, ListQuery, Listed, ListedObject, Listing, MAX_PARTS, Upload, VersionEntry};
 
 const MAX_ENTRIES: u32 = 1000;
 /// The memory for one entry with a key of the usual length: from each replica, merged, and rendered.
@@ -21,13 +22,13 @@ const ENTRY_BYTES: u64 = 1024;
 const MARKUP_BYTES: usize = 200;
 
 /// Reads how many entries a page may have, and sets memory aside for them.
-pub async fn page_size(call: &Call<'_>, parameter: &'static str) -> Result<usize> {
+async fn page_size(call: &Call<'_>, parameter: &'static str) -> Result<usize> {
     let entries = call.query.number(parameter)?.unwrap_or(MAX_ENTRIES).min(MAX_ENTRIES);
     call.client.reserve(u64::from(entries) * ENTRY_BYTES).await?;
     Ok(entries as usize)
 }
 
-/// The parameters that all listings share.
+/// The parameters that all listings of keys share.
 struct Page<'a> {
     query: ListQuery<'a>,
     url_encoded: bool,
@@ -209,4 +210,41 @@ pub async fn uploads(call: &Call<'_>) -> Result<Response> {
         },
     );
     Ok(xml.into_response())
+}
+
+pub async fn parts(call: &Call<'_>) -> Result<Response> {
+    let bucket = call.authorise().await?;
+    let after = call.query.number::<u32>("part-number-marker")?.unwrap_or(0);
+    let limit = page_size(call, "max-parts").await?;
+    let upload = open_upload(call, &bucket).await?;
+    // Without the key, the parts of an encrypted upload show no checksums.
+    let key = sse::OWN.key(&call.headers)?;
+    let cipher = Cipher::unlock(upload.upload.attributes.encryption.filter(|_| key.is_some()), key.as_ref())?;
+    let (parts, truncated) =
+        call.model.list_parts_with(&upload, cipher.as_ref(), after.try_into().unwrap_or(MAX_PARTS), limit).await?;
+
+    let mut xml = Xml::new("ListPartsResult");
+    xml.text("Bucket", &call.target.bucket).text("Key", &call.target.key).value("UploadId", upload_id(call)?);
+    write_upload_details(&bucket, &upload.upload, &mut xml);
+    xml.value("PartNumberMarker", after).value("NextPartNumberMarker", parts.last().map_or(0, |last| last.number));
+    xml.value("MaxParts", limit).value("IsTruncated", truncated && !parts.is_empty());
+    for part in &parts {
+        xml.element("Part", |xml| {
+            xml.value("PartNumber", part.number).value("LastModified", part.modified);
+            xml.value("ETag", part.etag).value("Size", part.size);
+            checksums::to_part_xml(part.checksum.as_ref(), xml);
+        });
+    }
+    Ok(xml.into_response())
+}
+
+fn write_upload_details(bucket: &Bucket, upload: &Upload, xml: &mut Xml) {
+    let owner = bucket.owner_of(upload.attributes.access.owner.as_ref());
+    let name = if owner.id == upload.initiator { &owner.name } else { &upload.initiator };
+    xml.element("Initiator", |xml| _ = xml.text("ID", &upload.initiator).text("DisplayName", name));
+    write_account(xml, "Owner", owner);
+    xml.text("StorageClass", "STANDARD");
+    if let Some((algorithm, kind)) = upload.checksum {
+        xml.text("ChecksumAlgorithm", algorithm.name()).text("ChecksumType", kind.name());
+    }
 }

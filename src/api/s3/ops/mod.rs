@@ -13,6 +13,7 @@ mod post;
 mod put;
 mod sharing;
 mod tagging;
+mod versioning;
 mod versions;
 
 use axum::response::Response;
@@ -24,7 +25,6 @@ use super::route::Operation;
 pub use get::object as get_object;
 pub use post::object as post_object;
 use sharing::{acl, cors, policy, remove, website};
-pub use versions::requested_version;
 
 /// All but the commonest operations are boxed, so that those do not pay for the size of the others' futures.
 pub async fn dispatch(call: &Call<'_>, body: Unread) -> Result<Response> {
@@ -44,15 +44,15 @@ pub async fn dispatch(call: &Call<'_>, body: Unread) -> Result<Response> {
         UploadPartCopy => Box::pin(copy::part(call)).await,
         CompleteMultipartUpload => Box::pin(multipart::complete(call, body)).await,
         AbortMultipartUpload => Box::pin(multipart::abort(call)).await,
-        ListParts => Box::pin(multipart::list_parts(call)).await,
+        ListParts => Box::pin(list::parts(call)).await,
         ListBuckets => Box::pin(bucket::list(call)).await,
         CreateBucket => Box::pin(bucket::create(call, body)).await,
         DeleteBucket => Box::pin(bucket::delete(call)).await,
         HeadBucket => Box::pin(bucket::head(call)).await,
         GetBucketLocation => Box::pin(bucket::location(call)).await,
         GetBucketTagging => Box::pin(tagging::get_of_bucket(call)).await,
-        GetBucketVersioning => Box::pin(versions::get(call)).await,
-        PutBucketVersioning => Box::pin(versions::put(call, body)).await,
+        GetBucketVersioning => Box::pin(versioning::get(call)).await,
+        PutBucketVersioning => Box::pin(versioning::put(call, body)).await,
         ListObjectVersions => Box::pin(list::versions(call)).await,
         PutBucketTagging => Box::pin(tagging::put_on_bucket(call, body)).await,
         DeleteBucketTagging => Box::pin(tagging::delete_from_bucket(call)).await,

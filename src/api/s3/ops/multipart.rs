@@ -1,16 +1,14 @@
-//! Starting, finishing and inspecting a multipart upload.
+//! Starting, completing and aborting a multipart upload.
 
 use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 
-use super::list::page_size;
-use crate::api::s3::acl::write_account;
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result, invalid_argument};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::xml::{Element, Xml};
 use crate::api::s3::{attributes, checksums, headers, keep_alive, sse, write_conditions};
-use crate::model::{Bucket, Cipher, ETag, Expected, MAX_PARTS, OpenUpload, PartChoice, Upload, UploadId};
+use crate::model::{Bucket, Cipher, ETag, Expected, MAX_PARTS, OpenUpload, PartChoice, UploadId};
 
 pub fn part_number(call: &Call<'_>) -> Result<u16> {
     let text = call.query.get("partNumber").unwrap_or_default();
@@ -18,7 +16,7 @@ pub fn part_number(call: &Call<'_>) -> Result<u16> {
     number.ok_or_else(|| invalid_argument("partNumber", text, &format!("must be an integer from 1 to {MAX_PARTS}")))
 }
 
-fn upload_id(call: &Call<'_>) -> Result<UploadId> {
+pub fn upload_id(call: &Call<'_>) -> Result<UploadId> {
     let text = call.query.get("uploadId").unwrap_or_default();
     text.parse().map_err(|_| Code::NoSuchUpload.with("UploadId", text))
 }
@@ -102,41 +100,4 @@ pub async fn abort(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
     call.model.abort_upload(&open_upload(call, &bucket).await?).await?;
     Ok(headers::empty(StatusCode::NO_CONTENT))
-}
-
-pub async fn list_parts(call: &Call<'_>) -> Result<Response> {
-    let bucket = call.authorise().await?;
-    let after = call.query.number::<u32>("part-number-marker")?.unwrap_or(0);
-    let limit = page_size(call, "max-parts").await?;
-    let upload = open_upload(call, &bucket).await?;
-    // Without the key, the parts of an encrypted upload show no checksums.
-    let key = sse::OWN.key(&call.headers)?;
-    let cipher = Cipher::unlock(upload.upload.attributes.encryption.filter(|_| key.is_some()), key.as_ref())?;
-    let (parts, truncated) =
-        call.model.list_parts_with(&upload, cipher.as_ref(), after.try_into().unwrap_or(MAX_PARTS), limit).await?;
-
-    let mut xml = Xml::new("ListPartsResult");
-    xml.text("Bucket", &call.target.bucket).text("Key", &call.target.key).value("UploadId", upload_id(call)?);
-    write_upload_details(&bucket, &upload.upload, &mut xml);
-    xml.value("PartNumberMarker", after).value("NextPartNumberMarker", parts.last().map_or(0, |last| last.number));
-    xml.value("MaxParts", limit).value("IsTruncated", truncated && !parts.is_empty());
-    for part in &parts {
-        xml.element("Part", |xml| {
-            xml.value("PartNumber", part.number).value("LastModified", part.modified);
-            xml.value("ETag", part.etag).value("Size", part.size);
-            checksums::to_part_xml(part.checksum.as_ref(), xml);
-        });
-    }
-    Ok(xml.into_response())
-}
-
-pub fn write_upload_details(bucket: &Bucket, upload: &Upload, xml: &mut Xml) {
-    let owner = bucket.owner_of(upload.attributes.access.owner.as_ref());
-    let name = if owner.id == upload.initiator { &owner.name } else { &upload.initiator };
-    xml.element("Initiator", |xml| _ = xml.text("ID", &upload.initiator).text("DisplayName", name));
-    write_account(xml, "Owner", owner);
-    xml.text("StorageClass", "STANDARD");
-    if let Some((algorithm, kind)) = upload.checksum {
-        xml.text("ChecksumAlgorithm", algorithm.name()).text("ChecksumType", kind.name());
-    }
 }

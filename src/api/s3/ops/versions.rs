@@ -1,4 +1,4 @@
-//! A bucket's versioning, and finding the version that a request names.
+//! Finds or changes the version that a request names.
 
 use std::sync::Arc;
 
@@ -8,20 +8,10 @@ use http::StatusCode;
 use crate::api::s3::access::Wish;
 use crate::api::s3::attributes::{self, DELETE_MARKER, VERSION_ID};
 use crate::api::s3::call::Call;
-use crate::api::s3::error::{Code, Result, invalid_argument, not_implemented};
+use crate::api::s3::error::{Code, Result};
 use crate::api::s3::headers;
-use crate::api::s3::payload::Unread;
-use crate::api::s3::query::Query;
-use crate::api::s3::xml::{Element, Xml};
-use crate::model::{Attributes, Bucket, Governance, Object, VersionId, Versioning};
-
-pub fn parse_version(text: &str) -> Result<VersionId> {
-    VersionId::parse(text).ok_or_else(|| invalid_argument("versionId", text, "is not a version id"))
-}
-
-pub fn requested_version(query: &Query<'_>) -> Result<Option<VersionId>> {
-    query.get("versionId").map(parse_version).transpose()
-}
+pub(super) use crate::api::s3::target::requested_version;
+use crate::model::{Attributes, Bucket, Governance, Object, VersionId};
 
 /// What a read of the given version, or the current one, found. A delete marker is an error.
 pub fn found(object: Option<Object>, key: &str, id: Option<VersionId>) -> Result<Object> {
@@ -60,28 +50,4 @@ pub async fn edit(
     let mut response = headers::empty(status);
     attributes::set_version(response.headers_mut(), attributes::shown_version(bucket, &object));
     Ok(response)
-}
-
-/// A document with no status says that versioning has never been on.
-pub async fn get(call: &Call<'_>) -> Result<Response> {
-    let status = match call.authorise().await?.versioning {
-        Versioning::Off => None,
-        Versioning::Enabled => Some("Enabled"),
-        Versioning::Suspended => Some("Suspended"),
-    };
-    let mut xml = Xml::new("VersioningConfiguration");
-    xml.optional("Status", status);
-    Ok(xml.into_response())
-}
-
-pub async fn put(call: &Call<'_>, body: Unread) -> Result<Response> {
-    let bucket = call.authorise().await?;
-    let configuration = Element::parse(&body.document(call).await?, "VersioningConfiguration")?;
-    let [_, mfa] = configuration.allow_only(["Status", "MfaDelete"])?;
-    if mfa.map(|mfa| mfa.switch("Enabled", "Disabled")).transpose()? == Some(true) {
-        return Err(not_implemented("MFA delete"));
-    }
-    let enabled = configuration.required("Status")?.switch("Enabled", "Suspended")?;
-    call.model.catalog.set_versioning(bucket.id, enabled).await?;
-    Ok(headers::empty(StatusCode::OK))
 }
