@@ -131,10 +131,12 @@ pub fn is_shared_by(headers: &HeaderMap) -> bool {
 }
 
 /// The owner and ACL of an object that this request makes.
-pub fn of_new_object(call: &Call<'_>, bucket: &Bucket, headers: &HeaderMap) -> Result<ObjectAccess> {
+pub fn of_new_object(call: &Call<'_>, bucket: &Bucket) -> Result<ObjectAccess> {
     let writer = call.caller.as_deref();
     let private = ObjectAccess::new(bucket, writer, Acl::default());
-    let Some(acl) = Owners::new(bucket, private.owner.as_ref()).read_headers(headers)? else { return Ok(private) };
+    let Some(acl) = Owners::new(bucket, private.owner.as_ref()).read_headers(&call.headers)? else {
+        return Ok(private);
+    };
     // The one ACL that a bucket without ACLs accepts.
     if Some(acl) != Acl::canned("bucket-owner-full-control") {
         bucket.sharing.check_acl(acl)?;

@@ -18,13 +18,14 @@ pub const VERSION_ID: &str = "x-amz-version-id";
 pub const DELETE_MARKER: &str = "x-amz-delete-marker";
 
 /// For a new object or upload. If it is to be encrypted, its cipher comes too.
-pub fn from_headers(call: &Call<'_>, bucket: &Bucket, sent: &HeaderMap) -> Result<(Attributes, Option<Cipher>)> {
+pub fn from_headers(call: &Call<'_>, bucket: &Bucket) -> Result<(Attributes, Option<Cipher>)> {
+    let sent = &call.headers;
     let cipher = sse::OWN.key(sent)?.map(|key| call.model.new_cipher(&key));
     let attributes = Attributes {
         headers: headers::to_store(sent)?,
         protection: retention::from_headers(sent, call.model.now())?,
         tags: tags::from_headers(sent)?,
-        access: acl::of_new_object(call, bucket, sent)?,
+        access: acl::of_new_object(call, bucket)?,
         encryption: cipher.as_ref().map(Cipher::encryption),
     };
     Ok((attributes, cipher))

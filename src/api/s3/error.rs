@@ -9,7 +9,7 @@ use http::{HeaderValue, StatusCode};
 use super::xml::Xml;
 use crate::api::server::{BodyError, Lapse, Overloaded};
 use crate::fault::Fault;
-use crate::model;
+use crate::model::{self, Condition};
 
 pub type Result<T, E = S3Error> = std::result::Result<T, E>;
 
@@ -281,4 +281,30 @@ fn sentence(error: &model::Error) -> String {
         initial.make_ascii_uppercase();
     }
     text
+}
+
+/// The error of a write that had this condition.
+pub fn failed_write(condition: &Condition, error: model::Error) -> S3Error {
+    match (condition, error) {
+        (Condition::Always, error) => error.into(),
+        (_, model::Error::Fault(Fault::Contended)) => Code::ConditionalRequestConflict.into(),
+        (Condition::Absent, model::Error::PreconditionFailed) => {
+            Code::PreconditionFailed.with("Condition", "If-None-Match")
+        }
+        (_, model::Error::PreconditionFailed) => Code::PreconditionFailed.with("Condition", "If-Match"),
+        (_, error) => error.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_write_that_surely_lost_gets_a_409() {
+        let status = |condition, fault: Fault| failed_write(&condition, fault.into()).status().as_u16();
+        assert_eq!(status(Condition::Absent, Fault::Contended), 409);
+        assert_eq!(status(Condition::Absent, Fault::Undecided), 503);
+        assert_eq!(status(Condition::Always, Fault::Contended), 503);
+    }
 }

@@ -14,6 +14,7 @@ use crate::api::server::Client;
 use crate::model::Headers;
 
 pub const COPY_SOURCE: &str = "x-amz-copy-source";
+pub const EXPECTED_OWNER: &str = "x-amz-expected-bucket-owner";
 pub const REDIRECT_LOCATION: &str = "x-amz-website-redirect-location";
 pub const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const METADATA_PREFIX: &str = "x-amz-meta-";

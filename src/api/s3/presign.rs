@@ -7,11 +7,11 @@ use http::Uri;
 use percent_encoding::utf8_percent_encode;
 use sha2::{Digest, Sha256};
 
+use super::auth::ALGORITHM;
 use super::query::{COMPONENT, PATH};
 use crate::env::Time;
 use crate::model::AccessKey;
 
-const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const LIFETIMES: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(7 * 24 * 3600);
 
 pub struct Link<'a> {

@@ -200,6 +200,12 @@ impl Operation {
             || matches!(self, GetBucketPolicy | GetBucketPolicyStatus | GetPublicAccessBlock | GetBucketWebsite)
     }
 
+    /// Whether its headers give a new object its ACL, tags and lock.
+    pub fn sets_attributes(self) -> bool {
+        use Operation::*;
+        matches!(self, PutObject | PostObject | CopyObject | CreateMultipartUpload)
+    }
+
     fn takes(self, name: &str, value: &str) -> bool {
         use Operation::*;
         match (self, name) {

@@ -26,9 +26,7 @@ fn is_acted_on(operation: Operation, name: &str) -> bool {
         "if-none-match" => matches!(operation, PutObject | CopyObject | CompleteMultipartUpload),
         "if-match" => matches!(operation, PutObject | CopyObject | CompleteMultipartUpload | DeleteObject),
         write_conditions::SIZE | write_conditions::MODIFIED => operation == DeleteObject,
-        _ if name == tags::HEADER || retention::HEADERS.contains(&name) => {
-            matches!(operation, PutObject | PostObject | CopyObject | CreateMultipartUpload)
-        }
+        _ if name == tags::HEADER || retention::HEADERS.contains(&name) => operation.sets_attributes(),
         // An operation that touches no data has nothing to encrypt.
         _ => sse::OWN.has(name) || sse::COPY_SOURCE.has(name),
     }

@@ -2,12 +2,11 @@
 
 use http::HeaderMap;
 
-use super::error::{Code, Result, S3Error, not_implemented};
+use super::error::{Code, Result, not_implemented};
 use super::xml::Element;
 use super::{headers, retention};
 use crate::env::Time;
-use crate::fault::Fault;
-use crate::model::{self, Condition, ETag};
+use crate::model::{Condition, ETag};
 
 pub const SIZE: &str = "x-amz-if-match-size";
 pub const MODIFIED: &str = "x-amz-if-match-last-modified-time";
@@ -42,30 +41,4 @@ pub fn from_xml(object: &Element) -> Result<Condition> {
     let given = |name| object.child(name).filter(|child| !child.text.is_empty());
     let modified = given("LastModifiedTime").map(|time| time.parsed(parse_time)).transpose()?;
     Ok(matching(given("ETag").map(|etag| &*etag.text), given("Size").map(Element::value).transpose()?, modified))
-}
-
-/// The error of a write that had this condition.
-pub fn refusal(condition: &Condition, error: model::Error) -> S3Error {
-    match (condition, error) {
-        (Condition::Always, error) => error.into(),
-        (_, model::Error::Fault(Fault::Contended)) => Code::ConditionalRequestConflict.into(),
-        (Condition::Absent, model::Error::PreconditionFailed) => {
-            Code::PreconditionFailed.with("Condition", "If-None-Match")
-        }
-        (_, model::Error::PreconditionFailed) => Code::PreconditionFailed.with("Condition", "If-Match"),
-        (_, error) => error.into(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_write_that_surely_lost_gets_a_409() {
-        let status = |condition, fault: Fault| refusal(&condition, fault.into()).status().as_u16();
-        assert_eq!(status(Condition::Absent, Fault::Contended), 409);
-        assert_eq!(status(Condition::Absent, Fault::Undecided), 503);
-        assert_eq!(status(Condition::Always, Fault::Contended), 503);
-    }
 }

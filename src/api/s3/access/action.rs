@@ -62,11 +62,10 @@ impl Operation {
 
 /// What the headers of a write need besides its own action.
 pub fn implied(call: &Call<'_>) -> Vec<Action> {
-    use Operation::*;
     let has = |name: &str| call.headers.get(name).is_some_and(|value| !value.is_empty());
     let [mode, _, legal_hold] = retention::HEADERS;
     let mut actions = Vec::new();
-    if matches!(call.operation, PutObject | PostObject | CopyObject | CreateMultipartUpload) {
+    if call.operation.sets_attributes() {
         actions.extend(acl::is_shared_by(&call.headers).then_some(Action::PutNewObjectAcl));
         actions.extend(has(tags::HEADER).then_some(Action::PutNewObjectTagging));
         actions.extend(has(mode).then_some(Action::PutObjectRetention));

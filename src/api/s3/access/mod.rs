@@ -74,7 +74,7 @@ impl Call<'_> {
     /// The request's bucket, if `check` accepts it.
     pub async fn authorise_with(&self, check: impl Fn(&Bucket) -> Result<()>) -> Result<Arc<Bucket>> {
         let check = |bucket: Arc<Bucket>| std::future::ready(check(&bucket).map(|()| bucket));
-        self.in_bucket(&self.target.bucket, "x-amz-expected-bucket-owner", check).await
+        self.in_bucket(&self.target.bucket, headers::EXPECTED_OWNER, check).await
     }
 
     /// The version that the request names, which may be a delete marker. It is the very one that was judged.
@@ -83,7 +83,7 @@ impl Call<'_> {
     }
 
     async fn authorise_wish(&self, wish: Wish<'_>) -> Result<(Arc<Bucket>, Option<Object>)> {
-        self.in_bucket(&self.target.bucket, "x-amz-expected-bucket-owner", |bucket| self.read(bucket, wish)).await
+        self.in_bucket(&self.target.bucket, headers::EXPECTED_OWNER, |bucket| self.read(bucket, wish)).await
     }
 
     /// The same for the source of a copy.

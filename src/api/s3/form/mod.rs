@@ -17,6 +17,8 @@ use super::error::{Code, Result, S3Error};
 const MAX_PREAMBLE_BYTES: usize = 20 << 10;
 /// RFC 2046's limit.
 const MAX_BOUNDARY_BYTES: usize = 70;
+/// Over the limit on a key, so that one which was cut is still refused.
+const CUT_KEY_BYTES: usize = 1100;
 
 pub struct Form {
     /// By name in lower case.
@@ -121,9 +123,9 @@ impl Form {
             }
         };
         if let Some(key) = fields.get_mut("key") {
-            // Cut, so that a name which is repeated cannot make the key huge. It is still too long to be taken.
-            let named = key.replace("${filename}", &filename[..filename.floor_char_boundary(1100)]);
-            *key = named[..named.floor_char_boundary(1100)].to_owned();
+            // Cut, so that a name which is repeated cannot make the key huge.
+            let named = key.replace("${filename}", &filename[..filename.floor_char_boundary(CUT_KEY_BYTES)]);
+            *key = named[..named.floor_char_boundary(CUT_KEY_BYTES)].to_owned();
         }
         let delimiter = Finder::new(delimiter.as_bytes()).into_owned();
         let file = File { delimiter, pending: preamble.pending, size: 0, allowed_sizes: 0..=u64::MAX, trailing: None };

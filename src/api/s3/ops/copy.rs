@@ -16,10 +16,10 @@ use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::checksums::{self, Digester};
 use crate::api::s3::conditions::{self, Validators};
-use crate::api::s3::error::{Code, Result, S3Error};
+use crate::api::s3::error::{Code, Result, S3Error, failed_write};
 use crate::api::s3::target::{Target, requested_version};
 use crate::api::s3::xml::Xml;
-use crate::api::s3::{attributes, headers, keep_alive, range, sse, write_conditions};
+use crate::api::s3::{attributes, headers, keep_alive, range, sse};
 use crate::api::server::STREAM_BYTES;
 use crate::model::access::Action;
 use crate::model::{Algorithm, BodyStream, Bucket, Cipher, Digests, Model, Object, VersionId};
@@ -112,7 +112,7 @@ fn replaces(call: &Call<'_>, directive: &str) -> Result<bool> {
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    let mut new = NewObject::parse(call, &bucket, &call.headers)?;
+    let mut new = NewObject::parse(call, &bucket)?;
     let (new_metadata, new_tags) =
         (replaces(call, "x-amz-metadata-directive")?, replaces(call, "x-amz-tagging-directive")?);
     let asked_algorithm = checksums::named_by(&call.headers, checksums::ALGORITHM)?;
@@ -157,7 +157,7 @@ pub async fn object(call: &Call<'_>) -> Result<Response> {
             new.store(&model, &bucket, &key, source.reread(&model, 0..source.object.size, algorithm).await?).await?
         } else {
             let copied = model.copy_object(&source.object, &bucket, &key, new.attributes, &new.condition).await;
-            let mut copy = copied.map_err(|error| write_conditions::refusal(&new.condition, error))?;
+            let mut copy = copied.map_err(|error| failed_write(&new.condition, error))?;
             source.cipher.inspect(|cipher| cipher.toggle(copy.checksum.as_mut(), copy.etag, 0));
             copy
         };

@@ -7,7 +7,7 @@ use http::StatusCode;
 use super::lock::Bypass;
 use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
-use crate::api::s3::error::{Code, Result};
+use crate::api::s3::error::{Code, Result, failed_write};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::target::{check_key, parse_version, requested_version};
 use crate::api::s3::xml::{Element, Xml};
@@ -30,7 +30,7 @@ async fn delete(
         None => call.model.delete_object(bucket, key, condition).await,
         Some(id) => Box::pin(call.model.delete_version(bucket, key, id, condition, governance)).await,
     };
-    deleted.map_err(|error| write_conditions::refusal(condition, error))
+    deleted.map_err(|error| failed_write(condition, error))
 }
 
 pub async fn object(call: &Call<'_>) -> Result<Response> {

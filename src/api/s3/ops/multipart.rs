@@ -4,7 +4,7 @@ use axum::response::Response;
 use http::{HeaderMap, StatusCode};
 
 use crate::api::s3::call::Call;
-use crate::api::s3::error::{Code, Result, invalid_argument};
+use crate::api::s3::error::{Code, Result, failed_write, invalid_argument};
 use crate::api::s3::payload::Unread;
 use crate::api::s3::xml::{Element, Xml};
 use crate::api::s3::{attributes, checksums, headers, keep_alive, sse, write_conditions};
@@ -27,7 +27,7 @@ pub async fn open_upload(call: &Call<'_>, bucket: &Bucket) -> Result<OpenUpload>
 
 pub async fn create(call: &Call<'_>) -> Result<Response> {
     let bucket = call.authorise().await?;
-    let (attributes, _) = attributes::from_headers(call, &bucket, &call.headers)?;
+    let (attributes, _) = attributes::from_headers(call, &bucket)?;
     let checksum =
         match (checksums::named_by(&call.headers, checksums::ALGORITHM)?, checksums::named_type(&call.headers)?) {
             (None, Some(_)) => return Err(Code::InvalidRequest.because("A checksum type needs a checksum algorithm.")),
@@ -64,7 +64,7 @@ pub async fn complete(call: &Call<'_>, body: Unread) -> Result<Response> {
     sse::confirm(&call.headers, &mut known);
     keep_alive::respond(call.id, known, async move {
         let completed = model.complete_upload(&bucket, &key, id, &choices, &expected).await;
-        let mut object = completed.map_err(|error| write_conditions::refusal(&expected.condition, error))?;
+        let mut object = completed.map_err(|error| failed_write(&expected.condition, error))?;
         if object.attributes.encryption.is_some() {
             match Cipher::unlock(object.attributes.encryption, expected.client_key.as_ref()) {
                 Ok(Some(cipher)) => cipher.toggle(object.checksum.as_mut(), object.etag, 0),

@@ -41,7 +41,7 @@ pub async fn object(
 
 /// Of the request's own headers, which no policy covers, only those that say nothing about the object are kept.
 fn as_headers(form: &Form, sent: &HeaderMap) -> Result<HeaderMap> {
-    let owner = HeaderName::from_static("x-amz-expected-bucket-owner");
+    let owner = HeaderName::from_static(headers::EXPECTED_OWNER);
     let promises_safety = |name: &&str| sse::OWN.has(name) || retention::HEADERS.contains(name);
     if let Some(name) = sent.keys().map(HeaderName::as_str).find(promises_safety) {
         return Err(Code::InvalidArgument.because(format!("In a POST, {name} must be a field, and not a header.")));

@@ -3,12 +3,12 @@
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::Stream;
+use http::StatusCode;
 use http::header::ETAG;
-use http::{HeaderMap, StatusCode};
 
 use super::multipart::{open_upload, part_number};
 use crate::api::s3::call::Call;
-use crate::api::s3::error::Result;
+use crate::api::s3::error::{Result, failed_write};
 use crate::api::s3::payload::{Payload, Unread};
 use crate::api::s3::{attributes, checksums, headers, sse, write_conditions};
 use crate::model::{Attributes, Bucket, Cipher, Condition, Digests, Model, Object, OpenUpload, Part};
@@ -37,9 +37,9 @@ pub struct NewObject {
 }
 
 impl NewObject {
-    pub fn parse(call: &Call<'_>, bucket: &Bucket, sent: &HeaderMap) -> Result<Self> {
-        let (attributes, cipher) = attributes::from_headers(call, bucket, sent)?;
-        Ok(Self { attributes, cipher, condition: write_conditions::from_headers(sent)? })
+    pub fn parse(call: &Call<'_>, bucket: &Bucket) -> Result<Self> {
+        let (attributes, cipher) = attributes::from_headers(call, bucket)?;
+        Ok(Self { attributes, cipher, condition: write_conditions::from_headers(&call.headers)? })
     }
 
     /// The object comes back with its checksum as the client knows it.
@@ -52,7 +52,7 @@ impl NewObject {
         };
         let digests = data.into_digests()?;
         let committed = staged.commit(concealed(&digests, cipher.as_ref()), attributes, &condition).await;
-        let mut object = committed.map_err(|error| write_conditions::refusal(&condition, error))?;
+        let mut object = committed.map_err(|error| failed_write(&condition, error))?;
         object.checksum = digests.checksum;
         Ok(object)
     }
@@ -64,7 +64,7 @@ fn concealed(digests: &Digests, cipher: Option<&Cipher>) -> Digests {
 
 pub async fn object(call: &Call<'_>, body: Unread) -> Result<Response> {
     let (bucket, key) = (call.authorise().await?, &call.target.key);
-    let new = NewObject::parse(call, &bucket, &call.headers)?;
+    let new = NewObject::parse(call, &bucket)?;
     let object = new.store(call.model, &bucket, key, body.data(call, None).await?).await?;
 
     let mut response = headers::empty(StatusCode::OK);
