@@ -111,10 +111,9 @@ impl Checksum {
         Self { algorithm, digest: crc.to_be_bytes()[8 - algorithm.digest_bytes().min(8)..].to_vec(), parts: 0 }
     }
 
-    /// An object's checksum from its parts' checksums and sizes. `None` if it is to cover the object's bytes, and
-    /// `algorithm` is not a CRC.
+    /// An object's checksum from its parts' checksums and sizes. `None` if `algorithm` has none of that type.
     pub(super) fn of_parts(algorithm: Algorithm, kind: ChecksumType, parts: &[(&Checksum, u64)]) -> Option<Self> {
-        match kind {
+        match Some(kind).filter(|&kind| algorithm.supports(kind))? {
             ChecksumType::Composite => {
                 let mut hasher = Hasher::new(algorithm);
                 parts.iter().for_each(|(part, _)| hasher.update(&part.digest));
@@ -209,5 +208,7 @@ mod tests {
         assert!(composite.to_string().ends_with("=-2"));
         assert_eq!(Checksum::parse(Algorithm::Sha1, &composite.to_string()), Some(composite));
         assert_eq!(Checksum::parse(Algorithm::Crc32, &part.to_string()), None);
+        let crc = of(Algorithm::Crc64Nvme, b"part");
+        assert_eq!(Checksum::of_parts(Algorithm::Crc64Nvme, ChecksumType::Composite, &[(&crc, 4)]), None);
     }
 }

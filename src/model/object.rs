@@ -53,13 +53,6 @@ impl std::fmt::Display for ETag {
     }
 }
 
-/// What was computed over a body as it arrived.
-#[derive(Clone, Debug)]
-pub struct Digests {
-    pub md5: [u8; 16],
-    pub checksum: Option<Checksum>,
-}
-
 /// What a client sets beside the body.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attributes {

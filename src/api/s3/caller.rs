@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 
-use super::auth::{self, Claim, Protection, Received, v2};
+use super::auth::{self, Claim, Integrity, Received, v2};
 use super::error::{Code, Result};
 use super::form::Form;
 use super::route::Operation;
@@ -37,7 +37,7 @@ impl Service {
         request: Received<'_>,
         target: &Target<'_>,
         operation: Option<Operation>,
-    ) -> Result<(Caller, Option<Protection>)> {
+    ) -> Result<(Caller, Option<Integrity>)> {
         if let Some(claim) = v2::Claim::parse(request.headers, request.query)? {
             let key = Box::pin(self.verify_version_2(&claim, request, target)).await?;
             return Ok((Some((key, Signed::new(VERSION_2, claim.is_presigned()))), None));
@@ -51,7 +51,7 @@ impl Service {
             None => {}
         }
         let (key, seed) = self.signer(claim.key_id, |secret| self.verifier.verify(request, &claim, secret)).await?;
-        Ok((Some((key, Signed::new(auth::ALGORITHM, claim.is_presigned()))), Some(seed.protection(&claim)?)))
+        Ok((Some((key, Signed::new(auth::ALGORITHM, claim.is_presigned()))), Some(seed.integrity(&claim)?)))
     }
 
     async fn verify_version_2(

@@ -1,12 +1,11 @@
-//! How checksums appear in headers and in XML, and the digests that are computed over a body.
+//! How checksums appear in headers and in XML.
 
-use fast_md5::Md5;
 use http::HeaderMap;
 
 use super::error::{Code, Result, S3Error, not_implemented};
 use super::headers;
 use super::xml::{Element, Xml};
-use crate::model::{Algorithm, Checksum, ChecksumType, Digests, Hasher};
+use crate::model::{Algorithm, Checksum, ChecksumType};
 
 const PREFIX: &str = "x-amz-checksum-";
 pub const ALGORITHM: &str = "x-amz-checksum-algorithm";
@@ -97,27 +96,4 @@ pub fn to_part_xml(checksum: Option<&Checksum>, xml: &mut Xml) {
 pub fn to_object_xml(checksum: Option<&Checksum>, xml: &mut Xml) {
     to_part_xml(checksum, xml);
     xml.optional("ChecksumType", checksum.map(|checksum| checksum.kind().name()));
-}
-
-/// Computes the MD5 that an ETag needs, and at most one checksum.
-pub struct Digester {
-    md5: Md5,
-    checksum: Option<Hasher>,
-}
-
-impl Digester {
-    pub fn new(algorithm: Option<Algorithm>) -> Self {
-        Self { md5: Md5::new(), checksum: algorithm.map(Hasher::new) }
-    }
-
-    pub fn update(&mut self, bytes: &[u8]) {
-        self.md5.update(bytes);
-        if let Some(checksum) = &mut self.checksum {
-            checksum.update(bytes);
-        }
-    }
-
-    pub fn finish(self) -> Digests {
-        Digests { md5: self.md5.finalize(), checksum: self.checksum.map(Hasher::finish) }
-    }
 }

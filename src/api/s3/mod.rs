@@ -42,7 +42,7 @@ use super::server::{self, Client, Handler, Listener, RequestBody};
 use crate::env::Env;
 use crate::meter::Meters;
 use crate::model::{Bucket, Model};
-use auth::{Protection, Received, Verifier};
+use auth::{Integrity, Received, Verifier};
 use call::{Call, RequestId};
 use cors::CrossOrigin;
 use error::{Code, Result};
@@ -151,7 +151,7 @@ impl Service {
         timing.operation = operation.as_ref().ok().copied();
 
         let received = Received { method, path, query: &query, headers: &headers };
-        let (caller, protection) = self.authenticate(received, &target, operation.as_ref().ok().copied()).await?;
+        let (caller, integrity) = self.authenticate(received, &target, operation.as_ref().ok().copied()).await?;
         // A request that was tampered with is told so, whatever else is wrong with it.
         let operation = operation?;
         headers::hoist(&query, &mut headers)?;
@@ -182,8 +182,8 @@ impl Service {
             };
             return Box::pin(upload).await;
         }
-        let protection = protection.map_or_else(|| Protection::from_headers(&call.headers), Ok)?;
-        ops::dispatch(&call, Unread { body, protection }).await
+        let integrity = integrity.map_or_else(|| Integrity::from_headers(&call.headers), Ok)?;
+        ops::dispatch(&call, Unread { body, integrity }).await
     }
 
     /// By its global name, for a request whose sender is not known.

@@ -14,22 +14,19 @@ use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use sha2::{Digest, Sha256};
 
-use super::auth::{Decoder, Protection, Trailer};
+use super::auth::{Decoder, Integrity, Trailer};
 use super::call::Call;
-use super::checksums::{self, Digester};
+use super::checksums;
 use super::error::{Code, Result};
 use super::route::Operation;
 use super::{form, headers, xml};
 use crate::api::server::{RequestBody, STREAM_BYTES};
-use crate::model::{Algorithm, Checksum, Digests};
-
-/// The most that S3 allows in one request.
-const MAX_DATA_BYTES: u64 = 5 << 30;
+use crate::model::{Algorithm, Checksum, Digester, Digests, MAX_UPLOAD_BYTES};
 
 /// A body of which nothing has been read.
 pub struct Unread {
     pub body: RequestBody,
-    pub protection: Protection,
+    pub integrity: Integrity,
 }
 
 /// What the headers say about the body.
@@ -70,8 +67,8 @@ impl Unread {
             return Err(Code::MissingContentLength.into());
         }
         let promises = self.promises(&call.headers, checksums::from_headers(&call.headers)?)?;
-        if let Some(length) = promises.length.filter(|&length| length > MAX_DATA_BYTES) {
-            return Err(Code::EntityTooLarge.with("ProposedSize", length).with("MaxSizeAllowed", MAX_DATA_BYTES));
+        if let Some(length) = promises.length.filter(|&length| length > MAX_UPLOAD_BYTES) {
+            return Err(Code::EntityTooLarge.with("ProposedSize", length).with("MaxSizeAllowed", MAX_UPLOAD_BYTES));
         }
         let algorithm = match (promises.algorithm(), required) {
             (Some(sent), Some(required)) if sent != required => {
@@ -113,10 +110,10 @@ impl Unread {
     }
 
     fn promises(&self, headers: &HeaderMap, checksum: Option<Checksum>) -> Result<Promises> {
-        let chunked = matches!(self.protection, Protection::Chunks(_));
+        let chunked = matches!(self.integrity, Integrity::Chunks(_));
         let length = match chunked {
             true => headers::parsed(headers, "x-amz-decoded-content-length", |digits| digits.parse().ok())?,
-            false => self.body.length().filter(|_| !matches!(self.protection, Protection::Form(_))),
+            false => self.body.length().filter(|_| !matches!(self.integrity, Integrity::Form(_))),
         };
         let decode_md5 =
             |text| STANDARD.decode(text).ok().and_then(|md5| md5.try_into().ok()).ok_or(Code::InvalidDigest);
@@ -135,11 +132,11 @@ impl Unread {
 
     fn open(self, promises: Promises, algorithm: Option<Algorithm>) -> Payload {
         let (mut decoder, mut file, mut sha256) = (None, None, None);
-        match self.protection {
-            Protection::Unsigned => {}
-            Protection::Sha256(digest) => sha256 = Some((Sha256::new(), digest)),
-            Protection::Chunks(chain) => decoder = Some(Decoder::new(chain)),
-            Protection::Form(rest) => file = Some(rest),
+        match self.integrity {
+            Integrity::Unsigned => {}
+            Integrity::Sha256(digest) => sha256 = Some((Sha256::new(), digest)),
+            Integrity::Chunks(chain) => decoder = Some(Decoder::new(chain)),
+            Integrity::Form(rest) => file = Some(rest),
         }
         let length = promises.length;
         let checks = Checks { promises, decoder, file, sha256, digester: Digester::new(algorithm), received: 0 };

@@ -7,12 +7,12 @@ use http::Uri;
 use percent_encoding::utf8_percent_encode;
 use sha2::{Digest, Sha256};
 
-use super::auth::ALGORITHM;
+use super::auth::{ALGORITHM, MAX_LIFETIME};
 use super::query::{COMPONENT, PATH};
 use crate::env::Time;
 use crate::model::AccessKey;
 
-const LIFETIMES: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(7 * 24 * 3600);
+const LIFETIMES: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=MAX_LIFETIME;
 
 pub struct Link<'a> {
     pub endpoint: &'a str,

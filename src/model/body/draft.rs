@@ -22,7 +22,7 @@ const BLOCKS_IN_FLIGHT: usize = 4;
 /// How long a slow client may take to fill a block while memory is scarce. Then it is stored short.
 const SLOW_FILL: Duration = Duration::from_secs(2);
 /// The most that S3 allows in one request.
-const MAX_UPLOAD_BYTES: u64 = 5 << 30;
+pub const MAX_UPLOAD_BYTES: u64 = 5 << 30;
 
 /// If it is dropped before `finish`, its blocks are released.
 pub struct Draft {

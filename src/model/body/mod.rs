@@ -19,7 +19,7 @@ use crate::env::{Env, Time};
 use crate::fault::{Fault, Result};
 use crate::store::{Queue, QueueId, Store, Txn};
 use crate::table::{Durability, Quorums, Rigor, Schema, Table, TableId};
-pub use draft::Draft;
+pub use draft::{Draft, MAX_UPLOAD_BYTES};
 pub use read::BodyStream;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

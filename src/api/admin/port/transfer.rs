@@ -10,7 +10,6 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use fast_md5::Md5;
 use futures_util::TryStreamExt;
 use http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, StatusCode};
@@ -22,7 +21,7 @@ use subtle::ConstantTimeEq;
 use super::{Audited, Context, Refusal, Result, Shared, json};
 use crate::api::admin::{ObjectInfo, ObjectName};
 use crate::api::server::{Client, STREAM_BYTES};
-use crate::model::{Attributes, Condition, Digests};
+use crate::model::{Attributes, Condition, Digester};
 
 /// The most that S3 takes in one request.
 const LARGEST_UPLOAD: u64 = 5 << 30;
@@ -52,11 +51,11 @@ pub(super) async fn upload(
     }
     client.reserve(length.min(STREAM_BYTES)).await?;
 
-    let mut md5 = Md5::new();
+    let mut digester = Digester::new(None);
     let cut_short = |_| Refusal::invalid("the upload was cut short or stalled; nothing was stored");
-    let mut data = body.into_data_stream().map_err(cut_short).inspect_ok(|piece| md5.update(piece));
+    let mut data = body.into_data_stream().map_err(cut_short).inspect_ok(|piece| digester.update(piece));
     let staged = admin.core.model.stage_object(&bucket, &name.key, &mut data, Some(length)).await?;
-    let digests = Digests { md5: md5.finalize(), checksum: None };
+    let digests = digester.finish();
     let headers = Vec::from_iter(content_type.map(|value| (CONTENT_TYPE.to_string(), value)));
     let object = staged.commit(digests, Attributes { headers, ..Attributes::default() }, &Condition::Always).await?;
     let stored = ObjectInfo { key: name.key, size: object.size, modified: object.modified.into() };

@@ -14,7 +14,7 @@ pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 pub const CONTENT_SHA256: &str = "x-amz-content-sha256";
 /// AWS's limits.
 const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
-const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+pub const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[derive(Debug)]
 pub struct Claim<'a> {

@@ -19,7 +19,7 @@ use super::error::{Code, Result, S3Error, invalid_argument};
 use super::{form, headers, sse};
 pub use canonical::Received;
 pub use chunked::{Decoder, Trailer};
-pub use claim::{ALGORITHM, CONTENT_SHA256, Claim};
+pub use claim::{ALGORITHM, CONTENT_SHA256, Claim, MAX_LIFETIME};
 
 /// One for each access key in use, each day, in a quarter of a megabyte.
 const MAX_CACHED_KEYS: usize = 4096;
@@ -114,7 +114,7 @@ impl Mismatch {
 }
 
 /// What a signature says about the body.
-pub enum Protection {
+pub enum Integrity {
     Unsigned,
     Sha256([u8; 32]),
     /// In the `aws-chunked` framing, signed or not. Content-Encoding need not say so.
@@ -123,7 +123,7 @@ pub enum Protection {
     Form(Box<form::File>),
 }
 
-impl Protection {
+impl Integrity {
     /// For a request that is anonymous, or signed with Version 2.
     pub fn from_headers(sent: &HeaderMap) -> Result<Self> {
         match headers::text(sent, claim::CONTENT_SHA256)? {
@@ -151,12 +151,12 @@ impl Protection {
 pub struct Seed(SigningKey);
 
 impl Seed {
-    pub fn protection(self, claim: &Claim<'_>) -> Result<Protection> {
+    pub fn integrity(self, claim: &Claim<'_>) -> Result<Integrity> {
         match claim.payload {
             "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => {
-                Ok(Protection::Chunks(Some(self.chain(claim))))
+                Ok(Integrity::Chunks(Some(self.chain(claim))))
             }
-            other => Protection::named(other),
+            other => Integrity::named(other),
         }
     }
 

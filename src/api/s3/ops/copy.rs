@@ -14,7 +14,7 @@ use super::put::{Data, NewObject, store_part};
 use super::versions::found;
 use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
-use crate::api::s3::checksums::{self, Digester};
+use crate::api::s3::checksums;
 use crate::api::s3::conditions::{self, Validators};
 use crate::api::s3::error::{Code, Result, S3Error, failed_write};
 use crate::api::s3::target::{Target, requested_version};
@@ -22,7 +22,7 @@ use crate::api::s3::xml::Xml;
 use crate::api::s3::{attributes, headers, keep_alive, range, sse};
 use crate::api::server::STREAM_BYTES;
 use crate::model::access::Action;
-use crate::model::{Algorithm, BodyStream, Bucket, Cipher, Digests, Model, Object, VersionId};
+use crate::model::{Algorithm, BodyStream, Bucket, Cipher, Digester, Digests, Model, Object, VersionId};
 
 struct Source {
     object: Object,

@@ -10,7 +10,7 @@ use http::header::{ETAG, EXPIRES, LAST_MODIFIED, RANGE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::multipart::part_number;
-use super::versions::{existing, requested_version};
+use super::versions::existing;
 use crate::api::s3::access::Wish;
 use crate::api::s3::call::Call;
 use crate::api::s3::conditions::{self, Unmet, Validators};
@@ -18,6 +18,7 @@ use crate::api::s3::error::{Code, Result, invalid_argument};
 use crate::api::s3::query::Query;
 use crate::api::s3::range::ByteRange;
 use crate::api::s3::route::Operation;
+use crate::api::s3::target::requested_version;
 use crate::api::s3::{attributes, checksums, headers, retention, sse};
 use crate::api::server::STREAM_BYTES;
 use crate::model::access::Action;

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use percent_encoding::utf8_percent_encode;
 
 use super::put;
-use crate::api::s3::auth::{CONTENT_SHA256, Protection};
+use crate::api::s3::auth::{CONTENT_SHA256, Integrity};
 use crate::api::s3::call::Call;
 use crate::api::s3::caller::Caller;
 use crate::api::s3::error::{Code, Result, invalid_argument, not_implemented};
@@ -35,7 +35,7 @@ pub async fn object(
 
     let (caller, signed) = signer.unzip();
     let call = Call { caller, signed, headers, target: Target { key: key.into(), ..call.target }, ..call };
-    let stored = put::object(&call, Unread { body, protection: Protection::Form(Box::new(file)) }).await?;
+    let stored = put::object(&call, Unread { body, integrity: Integrity::Form(Box::new(file)) }).await?;
     Ok(acknowledge(&call, form, stored.into_parts().0.headers))
 }
 

@@ -10,7 +10,7 @@ use crate::api::s3::attributes::{self, DELETE_MARKER, VERSION_ID};
 use crate::api::s3::call::Call;
 use crate::api::s3::error::{Code, Result};
 use crate::api::s3::headers;
-pub(super) use crate::api::s3::target::requested_version;
+use crate::api::s3::target::requested_version;
 use crate::model::{Attributes, Bucket, Governance, Object, VersionId};
 
 /// What a read of the given version, or the current one, found. A delete marker is an error.
