@@ -1,134 +1,46 @@
-//! Runs PUT, GET, HEAD, LIST and DELETE phases against S3 endpoints on loopback
+//! Runs phases of PUT, GET, HEAD, LIST and DELETE against S3 endpoints on loopback
 //! and prints one JSON line for each.
 #![expect(clippy::disallowed_methods, reason = "it measures the real machine")]
 
+mod args;
 mod client;
+mod servers;
+mod workload;
 
-use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use anyhow::{Result, ensure};
-use clap::{Parser, ValueEnum};
+use args::{Args, Phase};
+use clap::Parser;
 use client::{Client, Credentials};
+use servers::{cpu_seconds, peak_mib};
+use workload::Workload;
 
-#[derive(Parser)]
-struct Args {
-    /// Loopback addresses; connections are spread over them
-    #[arg(long, value_delimiter = ',', required = true)]
-    endpoints: Vec<SocketAddr>,
-    /// An existing bucket
-    #[arg(long)]
-    bucket: String,
-    /// Object size in bytes
-    #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u64).range(16..))]
-    size: u64,
-    #[arg(long, default_value_t = 32)]
-    connections: usize,
-    /// Longest time for each phase
-    #[arg(long, default_value_t = 5.0)]
-    seconds: f64,
-    /// Most objects that the PUT phase writes
-    #[arg(long, default_value_t = 10_000_000)]
-    objects: u64,
-    /// Phases that follow PUT, which always runs first
-    #[arg(long, value_delimiter = ',', default_value = "get")]
-    then: Vec<Phase>,
-    /// Server process ids, for CPU time per operation and peak memory
-    #[arg(long, value_delimiter = ',')]
-    pids: Vec<u32>,
-    #[arg(long, env = "AWS_ACCESS_KEY_ID")]
-    access_key: String,
-    #[arg(long, env = "AWS_SECRET_ACCESS_KEY", hide_env_values = true)]
-    secret_key: String,
-    #[arg(long, env = "AWS_DEFAULT_REGION", default_value = "garage")]
-    region: String,
+static INPUT_ENDED: AtomicBool = AtomicBool::new(false);
+
+struct Run<'a> {
+    args: &'a Args,
+    workload: Workload<'a>,
 }
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
-enum Phase {
-    Put,
-    Get,
-    Head,
-    List,
-    Delete,
-}
-
-struct Run {
-    args: Args,
-    /// Random, so that no run reads or deduplicates against another's objects.
-    id: u64,
-    /// Incompressible bytes that every body starts from.
-    noise: Vec<u8>,
-    written: AtomicU64,
-}
-
-impl Run {
-    fn path(&self, n: u64) -> String {
-        format!("/{}/{:x}/{:016x}", self.args.bucket, self.id, n.wrapping_mul(0x9e37_79b9_7f4a_7c15))
-    }
-
-    /// Every 4 KiB page of object `n` starts with this, so no two blocks are equal.
-    fn stamp(&self, n: u64, page: usize) -> [u8; 8] {
-        (self.id ^ (n << 24) ^ page as u64).to_le_bytes()
-    }
-
-    /// Does one operation and checks its answer; `None` once the phase has no work left.
-    fn step(&self, phase: Phase, client: &mut Client, body: &mut [u8], next: &AtomicU64) -> Option<Result<()>> {
-        let written = self.written.load(Relaxed);
-        let n = match phase {
-            Phase::Put => Some(next.fetch_add(1, Relaxed)).filter(|&n| n < self.args.objects)?,
-            Phase::Delete => Some(next.fetch_add(1, Relaxed)).filter(|&n| n < written)?,
-            _ => rand::random_range(0..written.max(1)),
-        };
-        Some(self.operate(phase, n, client, body))
-    }
-
-    fn operate(&self, phase: Phase, n: u64, client: &mut Client, body: &mut [u8]) -> Result<()> {
-        let path = self.path(n);
-        let status = match phase {
-            Phase::Put => {
-                for (page, bytes) in body.chunks_mut(4096).enumerate().filter(|(_, b)| b.len() >= 8) {
-                    bytes[..8].copy_from_slice(&self.stamp(n, page));
-                }
-                client.send("PUT", &path, "", body)?
-            }
-            Phase::Get => client.send("GET", &path, "", &[])?,
-            Phase::Head => client.send("HEAD", &path, "", &[])?,
-            Phase::Delete => client.send("DELETE", &path, "", &[])?,
-            Phase::List => {
-                let query = format!("list-type=2&max-keys=1000&prefix={:x}%2F", self.id);
-                client.send("GET", &format!("/{}", self.args.bucket), &query, &[])?
-            }
-        };
-        ensure!(status / 100 == 2, "{status}: {:.200}", String::from_utf8_lossy(&client.body));
-        match phase {
-            Phase::Put => drop(self.written.fetch_max(n + 1, Relaxed)),
-            Phase::Get => {
-                let mut pages = client.body.chunks(4096).enumerate().filter(|(_, b)| b.len() >= 8);
-                let stamped = pages.all(|(page, bytes)| bytes[..8] == self.stamp(n, page));
-                ensure!(stamped && client.body.len() == body.len(), "wrong body for {path}");
-            }
-            Phase::List => {
-                let keys = str::from_utf8(&client.body)?.matches("<Key>").count() as u64;
-                ensure!(keys == self.written.load(Relaxed).min(1000), "listed {keys} keys");
-            }
-            Phase::Head | Phase::Delete => {}
-        }
-        Ok(())
-    }
-
+impl Run<'_> {
     /// One connection's latencies and error count.
-    fn drive(&self, phase: Phase, connection: usize, next: &AtomicU64, until: Instant) -> (Vec<Duration>, u64) {
-        let Args { endpoints, access_key, secret_key, region, .. } = &self.args;
+    fn drive(&self, phase: Phase, connection: u32, turns: &AtomicU64, began: Instant) -> (Vec<Duration>, u64) {
+        let Args { endpoints, access_key, secret_key, region, connections, rate, seconds, .. } = self.args;
         let credentials =
             Credentials { access_key: access_key.clone(), secret_key: secret_key.clone(), region: region.clone() };
-        let mut client = Client::new(endpoints[connection % endpoints.len()], credentials);
-        let mut body = self.noise.clone();
+        let mut client = Client::new(endpoints[connection as usize % endpoints.len()], credentials);
+        let mut body = self.workload.noise.clone();
         let (mut latencies, mut errors) = (Vec::new(), 0);
-        while Instant::now() < until {
-            let start = Instant::now();
-            match self.step(phase, &mut client, &mut body, next) {
+        for slot in (u64::from(connection)..).step_by(*connections as usize) {
+            let due = rate.map(|rate| began + Duration::from_secs(slot) / rate.get());
+            let start = due.map_or_else(Instant::now, wait_for);
+            if began.elapsed().as_secs_f64() >= *seconds || INPUT_ENDED.load(Relaxed) {
+                break;
+            }
+            match self.workload.step(phase, turns.fetch_add(1, Relaxed), &mut client, &mut body) {
                 None => break,
                 Some(Ok(())) => latencies.push(start.elapsed()),
                 Some(Err(error)) => {
@@ -144,15 +56,14 @@ impl Run {
 
     /// Prints the phase's figures and returns its error count.
     fn measure(&self, phase: Phase) -> Result<u64> {
-        let Args { pids, size, connections, seconds, .. } = &self.args;
-        let (next, cpu_before, start) = (&AtomicU64::new(0), cpu_seconds(pids)?, Instant::now());
-        let until = start + Duration::from_secs_f64(*seconds);
-        let results: Vec<_> = std::thread::scope(|scope| {
+        let Args { pids, size, connections, .. } = self.args;
+        let (turns, cpu_before, began) = (&AtomicU64::new(0), cpu_seconds(pids)?, Instant::now());
+        let results: Vec<_> = thread::scope(|scope| {
             let threads: Vec<_> =
-                (0..*connections).map(|c| scope.spawn(move || self.drive(phase, c, next, until))).collect();
+                (0..*connections).map(|c| scope.spawn(move || self.drive(phase, c, turns, began))).collect();
             threads.into_iter().map(|thread| thread.join().expect("a connection panicked")).collect()
         });
-        let (elapsed, cpu) = (start.elapsed().as_secs_f64(), cpu_seconds(pids)? - cpu_before);
+        let (elapsed, cpu) = (began.elapsed().as_secs_f64(), cpu_seconds(pids)? - cpu_before);
         let errors = results.iter().map(|(_, errors)| errors).sum();
         let mut latencies: Vec<_> = results.into_iter().flat_map(|(latencies, _)| latencies).collect();
         ensure!(!latencies.is_empty(), "no {phase:?} succeeded");
@@ -171,34 +82,25 @@ impl Run {
     }
 }
 
-/// User and system time of all the processes, which Linux counts in hundredths of a second.
-fn cpu_seconds(pids: &[u32]) -> Result<f64> {
-    pids.iter().try_fold(0.0, |sum, pid| {
-        let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"))?;
-        let fields: Vec<_> = stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
-        Ok(sum + (fields[11].parse::<f64>()? + fields[12].parse::<f64>()?) / 100.0)
-    })
-}
-
-/// The highest resident size that any one of the processes has reached.
-fn peak_mib(pids: &[u32]) -> Result<u64> {
-    pids.iter().try_fold(0, |peak: u64, pid| {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap_or("0");
-        Ok(peak.max(kib.trim_end_matches("kB").trim().parse::<u64>()? / 1024))
-    })
+/// Returns the time from which a paced operation counts. One that a slow answer has held up counts from when it
+/// was due, or a stall would show in only one operation of each connection.
+fn wait_for(due: Instant) -> Instant {
+    let Some(early) = due.checked_duration_since(Instant::now()) else { return due };
+    thread::sleep(early);
+    Instant::now()
 }
 
 fn main() -> Result<()> {
-    let args = Args::parse();
+    let args = &Args::parse();
     ensure!(args.endpoints.iter().all(|addr| addr.ip().is_loopback()), "endpoints must be on loopback");
-    let mut noise = vec![0; args.size as usize];
-    rand::fill(&mut noise[..]);
-    let run = Run { args, id: rand::random(), noise, written: AtomicU64::new(0) };
-    let mut errors = run.measure(Phase::Put)?;
-    for &phase in &run.args.then {
-        errors += run.measure(phase)?;
+    if args.until_eof {
+        thread::spawn(|| {
+            io::copy(&mut io::stdin(), &mut io::sink()).ok();
+            INPUT_ENDED.store(true, Relaxed);
+        });
     }
+    let run = Run { args, workload: Workload::new(args) };
+    let errors = args.phases().into_iter().map(|phase| run.measure(phase)).sum::<Result<u64>>()?;
     ensure!(errors == 0, "{errors} operations failed");
     Ok(())
 }
