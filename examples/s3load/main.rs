@@ -27,12 +27,18 @@ struct Run<'a> {
 
 impl Run<'_> {
     /// One connection's latencies and error count.
-    fn drive(&self, phase: Phase, connection: u32, turns: &AtomicU64, began: Instant) -> (Vec<Duration>, u64) {
+    fn drive(
+        &self,
+        phase: Phase,
+        connection: u32,
+        mut body: Vec<u8>,
+        turns: &AtomicU64,
+        began: Instant,
+    ) -> (Vec<Duration>, u64) {
         let Args { endpoints, access_key, secret_key, region, connections, rate, seconds, .. } = self.args;
         let credentials =
             Credentials { access_key: access_key.clone(), secret_key: secret_key.clone(), region: region.clone() };
         let mut client = Client::new(endpoints[connection as usize % endpoints.len()], credentials);
-        let mut body = self.workload.noise.clone();
         let (mut latencies, mut errors) = (Vec::new(), 0);
         for slot in (u64::from(connection)..).step_by(*connections as usize) {
             let due = rate.map(|rate| began + Duration::from_secs(slot) / rate.get());
@@ -57,10 +63,12 @@ impl Run<'_> {
     /// Prints the phase's figures and returns its error count.
     fn measure(&self, phase: Phase) -> Result<u64> {
         let Args { pids, size, connections, .. } = self.args;
+        // Made first, or with many large bodies the last connections would start when the phase is over.
+        let bodies = vec![self.workload.noise.clone(); *connections as usize];
         let (turns, cpu_before, began) = (&AtomicU64::new(0), cpu_seconds(pids)?, Instant::now());
         let results: Vec<_> = thread::scope(|scope| {
-            let threads: Vec<_> =
-                (0..*connections).map(|c| scope.spawn(move || self.drive(phase, c, turns, began))).collect();
+            let start = |(body, c)| scope.spawn(move || self.drive(phase, c, body, turns, began));
+            let threads: Vec<_> = bodies.into_iter().zip(0..).map(start).collect();
             threads.into_iter().map(|thread| thread.join().expect("a connection panicked")).collect()
         });
         let (elapsed, cpu) = (began.elapsed().as_secs_f64(), cpu_seconds(pids)? - cpu_before);
