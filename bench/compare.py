@@ -74,7 +74,7 @@ def chart(figures: Figures) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(prog="scripts/bench compare", description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--garage", metavar="BINARY")
     parser.add_argument("--chart", metavar="SVG", type=Path)
