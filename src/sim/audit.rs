@@ -36,16 +36,10 @@ fn rows_of(disk: &Disk, table: TableId) -> Vec<(Bytes, Bytes)> {
 pub fn is_whole(w: &World, body: &Body) -> Result<(), String> {
     let Some(id) = body.id() else { return Ok(()) };
     let mut blocks = BTreeSet::new();
-    for disk in w.machines.iter().map(Machine::disk) {
-        disk.inspect(Space::Rows, |rows| {
-            let references = rows.range(vec![BlockRefs::ID.0]..vec![BlockRefs::ID.0 + 1]);
-            for (slot, row) in references.filter(|(slot, _)| slot.ends_with(&id.0)) {
-                let claim: Claim<Owner> = decode("a claim", &row[size_of::<Digest>()..]).unwrap();
-                ensure!(claim.held().is_some(), "its blocks had been released");
-                blocks.insert(Reference::from_key(&slot[1 + size_of::<Position>()..]).unwrap().hash);
-            }
-            Ok(())
-        })?;
+    let references = w.machines.iter().flat_map(|machine| rows_of(&machine.disk(), BlockRefs::ID));
+    for (key, row) in references.filter(|(key, _)| key.ends_with(&id.0)) {
+        ensure!(decode::<Claim<Owner>>("a claim", &row).unwrap().held().is_some(), "its blocks had been released");
+        blocks.insert(Reference::from_key(&key).unwrap().hash);
     }
     ensure!(!blocks.is_empty(), "it has no references");
     for machine in &w.machines {
@@ -153,7 +147,7 @@ fn equal_replicas(w: &World, core: &Core, version: &Version) -> Result<AllRows, 
                 let (has, wanted) = (held.get(key), is_replica.then_some(row));
                 ensure!(has == wanted, "machine {index} has {has:?} for {key:?} in {name}, and not {wanted:?}");
             }
-            let counted = machine.core().unwrap().quorums.replica.table(rules.id).unwrap().count();
+            let counted = machine.rows(rules.id);
             ensure!(counted == held.len() as u64, "the Merkle tree of {name} on machine {index} is wrong");
         }
         all.insert(rules.id, rows);

@@ -6,8 +6,21 @@ use std::time::Duration;
 
 use super::world::{Ailment, LONGEST_DELAY, Link, Machine, World, tell};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hazard {
+/// Declares `Hazard` together with its list, so that no hazard can be left out of that.
+macro_rules! hazards {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Hazard {
+            $($(#[$doc])* $name,)*
+        }
+
+        impl Hazard {
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+        }
+    };
+}
+
+hazards! {
     Loss,
     Delay,
     Duplication,
@@ -30,27 +43,6 @@ pub enum Hazard {
 }
 
 use Hazard::*;
-
-impl Hazard {
-    pub const ALL: [Hazard; 16] = [
-        Loss,
-        Delay,
-        Duplication,
-        Deafness,
-        Partition,
-        OneWayPartition,
-        Pause,
-        Crash,
-        Blackout,
-        Absence,
-        ClockJump,
-        FullDisk,
-        FailingDisk,
-        SlowDisk,
-        Rot,
-        LostDisk,
-    ];
-}
 
 /// Keeps the faults of one run within what the cluster promises to survive.
 #[derive(Default)]

@@ -230,10 +230,10 @@ impl Plan {
             (plan.episodes, plan.lulls) = (2, vec![Lull::UpTo(grace / 10)]);
         };
         match self.theme {
-            Theme::Calm => (self.most_hazards_in_episode, self.reshaping) = (0, 0.6),
+            Theme::Calm => self.reshaping = 0.6,
             Theme::Mixed => {
                 self.hazards = Hazard::ALL.iter().map(|&hazard| (dice.within(0..=2), hazard)).collect();
-                self.hazards.push((1, dice.pick(&Hazard::ALL)));
+                self.hazards.push((1, dice.pick(Hazard::ALL)));
                 self.most_hazards_in_episode += 1;
                 self.mishaps.extend(dice.chance(0.3).then(|| mishap(Traffic::Commit, 0.1, 0.3, 1000)));
             }

@@ -76,8 +76,7 @@ fn a_node_that_returns_without_its_partitions_spreads_none_of_its_tombstones() {
             change.await.unwrap();
             wait(5 * w.plan.settings.grace).await;
 
-            let rows =
-                |at: usize| w.machines[at].core().unwrap().quorums.replica.table(TableId::UPLOADS).unwrap().count();
+            let rows = |at: usize| w.machines[at].rows(TableId::UPLOADS);
             assert_eq!([0, 1, 2, 3].map(rows), [0, 0, 1, 0]);
             w.begin_troubles();
             isolate(&w, 2, false).await;

@@ -201,9 +201,13 @@ impl Clients {
     }
 
     fn record(&self, start: u64, outcome: Outcome, request: Request) {
+        self.record_in(&self.history, start, outcome, request);
+    }
+
+    fn record_in(&self, history: &RefCell<Vec<Operation>>, start: u64, outcome: Outcome, request: Request) {
         let operation = Operation { request, start, end: self.moment(), outcome };
         tell!("{operation}");
-        self.history.borrow_mut().push(operation);
+        history.borrow_mut().push(operation);
     }
 }
 

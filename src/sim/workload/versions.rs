@@ -11,7 +11,6 @@ use super::{Clients, outcome_of, value_of};
 use crate::env::Time;
 use crate::model::{Attributes, Condition, ETag, Error, Governance, ListQuery, Listed, LockMode, Retention, VersionId};
 use crate::sim::history::{self, Operation, Outcome, Request};
-use crate::sim::world::tell;
 
 const FREE: &str = "free";
 const HELD: &str = "held";
@@ -68,9 +67,7 @@ impl Clients {
     }
 
     fn record_version(&self, start: u64, outcome: Outcome, request: Request) {
-        let operation = Operation { request, start, end: self.moment(), outcome };
-        tell!("{operation}");
-        self.versions.history.borrow_mut().push(operation);
+        self.record_in(&self.versions.history, start, outcome, request);
     }
 
     /// The newest version of `key` that has existed since `start`.

@@ -14,6 +14,7 @@ use crate::id::NodeId;
 use crate::repair::Core;
 use crate::rpc::{Router, Rpc};
 use crate::store::Store;
+use crate::table::TableId;
 
 /// Some day in 2027.
 const START: Time = Time(1_800_000_000_000_000);
@@ -61,7 +62,12 @@ impl Machine {
         self.process.borrow().as_ref()?.core.clone()
     }
 
-    pub fn is_paused(&self) -> bool {
+    /// How many rows its running node counts in `table`, with tombstones.
+    pub fn rows(&self, table: TableId) -> u64 {
+        self.core().unwrap().quorums.replica.table(table).unwrap().count()
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
         self.paused.get()
     }
 
