@@ -92,12 +92,17 @@ async fn change_layout(core: Arc<Core>, change: Change) -> Result<Version, Chang
 }
 
 impl Operator {
-    /// Boots every machine, applies the first layout through two at once, and makes the bucket.
+    /// With roles that the seed draws, of which enough store data.
     pub async fn form_cluster(&self, w: &World) -> Result<(), String> {
+        self.form_cluster_with(w, |index| draw_role(w, index >= w.plan.settings.replication.into())).await
+    }
+
+    /// Boots every machine, applies the first layout through two at once, and makes the bucket.
+    pub async fn form_cluster_with(&self, w: &World, role_of: impl Fn(usize) -> Role) -> Result<(), String> {
         w.machines.iter().for_each(Machine::boot);
         wait(Duration::from_secs(1)).await;
         let replication = w.plan.settings.replication;
-        let role = |machine: &Machine| (machine.id(), draw_role(w, machine.index >= replication.into()));
+        let role = |machine: &Machine| (machine.id(), role_of(machine.index));
         let roles = w.machines[..w.plan.members].iter().map(role).collect();
         let staged = w.machines[0].serve(async move |core| stage(&core, roles, replication).await);
         staged.await.map_err(|error| format!("cannot stage the first layout: {error}"))?;

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::{BUCKET, Plan, World, isolate, on_cluster, put_empty};
+use bytes::Bytes;
+
+use super::{BUCKET, Plan, World, isolate, on_cluster, put};
 use crate::model::{Error, ListQuery, Listed, Listing, UploadId};
 use crate::sim::world::{Dice, Machine};
 
@@ -99,7 +101,7 @@ fn objects_list_like_a_sorted_map() {
         } else {
             let (key, md5) = (text(&w.dice, 1, 4), [w.dice.within(0..=255) as u8; 16]);
             objects.insert(key.clone(), md5);
-            machine.serve(async move |core| put_empty(&core.model, &key, md5).await).await.unwrap();
+            machine.serve(async move |core| put(&core.model, &key, Bytes::new(), md5).await).await.unwrap();
         }
     };
     on_disagreeing_replicas(change, async |w, objects| check_listings(w, &Vec::from_iter(objects), false).await);

@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::try_join_all;
 
-use super::{Plan, World, isolate, on_cluster, put_empty, wait};
+use super::{Plan, World, isolate, on_cluster, put, wait};
 use crate::repair::{GetReport, Job, StartJob};
 use crate::rpc::Method;
 use crate::table::{Position, TableId};
@@ -17,7 +18,7 @@ async fn write(w: &World, machine: usize, numbers: Range<usize>) {
         let bucket = core.model.catalog.bucket(super::BUCKET).await?;
         let is_in_first = |key: &String| Position::hash_of(&[&bucket.id.0, key.as_bytes()].concat()).partition() == 1;
         let key = |number| (0..).map(|salt| format!("{number}-{salt}")).find(is_in_first).unwrap();
-        try_join_all(numbers.map(key).map(async |key| put_empty(&core.model, &key, [0; 16]).await)).await
+        try_join_all(numbers.map(key).map(async |key| put(&core.model, &key, Bytes::new(), [0; 16]).await)).await
     });
     write.await.unwrap();
 }
@@ -65,7 +66,6 @@ fn a_sync_exchanges_only_roots_when_equal_and_otherwise_follows_the_difference()
         isolate(&w, 2, false).await;
         assert_eq!(sync(&w).await.0, 7, "a sync repairs the peer too");
         assert_eq!(sync(&w).await, (0, 0));
-        let objects = w.machines[2].core().unwrap().quorums.replica.table(TableId::OBJECTS).unwrap().count();
-        assert_eq!(objects, ROWS as u64 + 108);
+        assert_eq!(w.machines[2].rows(TableId::OBJECTS), ROWS as u64 + 108);
     });
 }

@@ -2,11 +2,13 @@
 
 mod listing;
 mod merkle;
+mod scale;
 mod schedules;
 
 use std::ops::Range;
 use std::rc::Rc;
 
+use bytes::Bytes;
 use futures_util::stream;
 use tracing_subscriber::fmt::format::Writer;
 
@@ -16,7 +18,7 @@ use super::plan::{Plan, Theme};
 use super::run::{Summary, run};
 use super::world::{CALL_TIMEOUT, World, wait, world};
 use crate::env::Bug;
-use crate::model::{Digests, Model};
+use crate::model::{Digests, Error, Model};
 
 const STALE: &str = "is not linearizable";
 
@@ -44,9 +46,10 @@ fn on_cluster(plan: Plan, script: impl AsyncFnOnce(Rc<World>) + 'static) {
     World::run(plan, story).unwrap();
 }
 
-async fn put_empty(model: &Model, key: &str, md5: [u8; 16]) -> crate::model::Result<()> {
-    let (bucket, mut body) = (model.catalog.bucket(BUCKET).await?, stream::empty::<crate::model::Result<_>>());
-    let staged = model.stage_object(&bucket, key, &mut body, Some(0)).await?;
+async fn put(model: &Model, key: &str, bytes: Bytes, md5: [u8; 16]) -> Result<(), Error> {
+    let (bucket, length) = (model.catalog.bucket(BUCKET).await?, bytes.len() as u64);
+    let mut body = stream::iter((length > 0).then_some(Ok::<_, Error>(bytes)));
+    let staged = model.stage_object(&bucket, key, &mut body, Some(length)).await?;
     staged.commit(Digests { md5, checksum: None }, Default::default(), &Default::default()).await.map(drop)
 }
 
