@@ -17,7 +17,7 @@ use crate::fault::Result;
 use crate::id::NodeId;
 use crate::layout::{Fence, Partition, Tenure, View};
 use crate::table::messages::Digests;
-use crate::table::{Branch, Digest, Position, Rows, Schema};
+use crate::table::{BACKGROUND_ROWS, Branch, Digest, Position, Rows, Schema};
 
 impl Core {
     pub(super) fn start_handoff(self: &Arc<Self>) {
@@ -130,13 +130,15 @@ impl Core {
             if rows.rules.id == BlockRefs::ID {
                 doomed = self.only_handed_over(view, replicas, doomed).await?;
             }
-            let (rows, replica) = (rows.clone(), self.replica().clone());
-            let drop_all = self.store.commit(0, move |txn| {
-                // A newer layout may have given the partition back.
-                replica.admit(fence)?;
-                doomed.iter().try_for_each(|(key, digest)| rows.remove(txn, key, *digest).map(drop))
-            });
-            self.paced(drop_all).await?;
+            for doomed in doomed.chunks(BACKGROUND_ROWS).map(<[_]>::to_vec) {
+                let (rows, replica) = (rows.clone(), self.replica().clone());
+                let drop_all = self.store.commit(0, move |txn| {
+                    // A newer layout may have given the partition back.
+                    replica.admit(fence)?;
+                    doomed.iter().try_for_each(|(key, digest)| rows.remove(txn, key, *digest).map(drop))
+                });
+                self.paced(drop_all).await?;
+            }
             start = page.next;
         }
         Ok(rows.root(partition).rows == 0)

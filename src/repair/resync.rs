@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use super::Core;
 use super::jobs::Tracked;
 use super::workers::QueueWorker;
+use super::{Core, Settings};
 use crate::block::{
-    BlockHash, BlockRefs, Garbage, Owner, Reference, ref_audits, trims, unwanted_blocks, wanted_blocks,
+    BlockHash, BlockRefs, Garbage, Owner, Reference, Usage, ref_audits, trims, unwanted_blocks, wanted_blocks,
 };
 use crate::crdt::Claim;
 use crate::env::Time;
@@ -20,7 +20,10 @@ use crate::fault::{Fault, Result};
 use crate::store::{KeyRange, Queue, QueueId, after, decode};
 use crate::table::Schema;
 
-const FETCHES_AT_ONCE: usize = 8;
+/// One step fetches about this much, since clients' requests share the disk's syncs with it...
+const STEP_BYTES: u64 = 1 << 20;
+/// ...and as much more as a gigabit link carries during a round trip.
+const BYTES_IN_A_MILLISECOND: u64 = 125_000;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(512);
 const MOST_REMEMBERED: usize = 10_000;
@@ -68,13 +71,7 @@ impl Core {
             delay: Duration::ZERO,
             needs_settled_layout: false,
         };
-        self.spawn_batch_queue(fetch, |core, hashes| {
-            let fetch = move |hash| {
-                let core = core.clone();
-                async move { core.fetch_if_wanted(hash).await.map(drop) }
-            };
-            futures_util::stream::iter(hashes).map(fetch).buffered(FETCHES_AT_ONCE).collect()
-        });
+        self.spawn_batch_queue(fetch, Self::fetch_all);
 
         let parked = QueueWorker {
             name: "parked blocks",
@@ -99,6 +96,25 @@ impl Core {
         self.spawn_batch_queue(trim, Self::trim);
 
         self.env.spawn(self.clone().retry_missing_when_peers_change());
+    }
+
+    async fn fetch_all(self: Arc<Self>, hashes: Vec<BlockHash>) -> Vec<Result<()>> {
+        let mut outcomes = Vec::new();
+        for step in hashes.chunks(self.blocks_in_a_step().await) {
+            let fetched = self.paced(join_all(step.iter().map(|&hash| self.fetch_if_wanted(hash)))).await;
+            outcomes.extend(fetched.into_iter().map(|outcome| outcome.map(drop)));
+        }
+        outcomes
+    }
+
+    /// Their sizes are not known beforehand, so those that are here stand in for them.
+    async fn blocks_in_a_step(&self) -> usize {
+        let Settings { block_bytes, block_memory_bytes, .. } = self.settings;
+        let Usage { blocks, bytes } = self.blocks.local.usage().await.unwrap_or_default();
+        let mean_bytes = bytes.checked_div(blocks).unwrap_or(block_bytes as u64).max(1);
+        let farthest = self.rpc.peers().into_iter().filter_map(|peer| self.rpc.latency(peer)).max().unwrap_or_default();
+        let step_bytes = STEP_BYTES + BYTES_IN_A_MILLISECOND * farthest.as_millis().min(1000) as u64;
+        ((step_bytes / mean_bytes) as usize).min(block_memory_bytes / 4 / block_bytes).max(1)
     }
 
     async fn trim(self: Arc<Self>, garbage: Vec<Garbage>) -> Vec<Result<()>> {

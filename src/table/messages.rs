@@ -45,7 +45,7 @@ pub enum Cause {
     Sync,
 }
 
-/// Merges rows, all or none.
+/// Merges rows: all or none, unless they come from hints or a sync.
 #[derive(Serialize, Deserialize)]
 pub struct Write {
     pub fence: MaybeFence,

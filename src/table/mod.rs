@@ -30,7 +30,7 @@ pub use page::Grouping;
 pub use paxos::Decision;
 pub use quorum::{Consistency, QuorumSettings, Quorums, ReadRepair};
 pub use read::Rigor;
-pub use replica::Replica;
+pub use replica::{BACKGROUND_ROWS, Replica};
 pub use rows::{Digest, RowState, Rows, Stored, stored_row, tombstones};
 use scan::Scanner;
 pub use scan::{Item, Scanned};

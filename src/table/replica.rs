@@ -20,6 +20,8 @@ use crate::rpc::Rpc;
 use crate::store::{Space, Step, Store, Txn};
 
 const DIGESTS_IN_PAGE: usize = 2048;
+/// Rows that background work changes in one commit, which clients' writes have to wait for.
+pub const BACKGROUND_ROWS: usize = 32;
 const REPLY_BYTES: usize = 1 << 20;
 
 pub struct Replica {
@@ -114,7 +116,18 @@ impl Replica {
         Ok(found)
     }
 
-    async fn write(self: Arc<Self>, Write { fence, cause, entries, echo }: Write) -> Result<Written> {
+    async fn write(self: Arc<Self>, request: Write) -> Result<Written> {
+        if request.echo || !matches!(request.cause, Cause::Hint | Cause::Sync) {
+            return self.commit(request).await;
+        }
+        let mut changed = 0;
+        for entries in request.entries.chunks(BACKGROUND_ROWS) {
+            changed += self.commit(Write { entries: entries.to_vec(), ..request }).await?.changed;
+        }
+        Ok(Written { changed, rows: Vec::new() })
+    }
+
+    async fn commit(self: &Arc<Self>, Write { fence, cause, entries, echo }: Write) -> Result<Written> {
         let (this, bytes) = (self.clone(), entries.iter().map(Entry::len).sum());
         let merge_all = move |txn: &mut Txn| {
             let admitted = this.admit(fence)?;
