@@ -3,8 +3,9 @@
 use anyhow::Result;
 use clap::{ArgGroup, Args, Subcommand};
 
-use super::session::{Consent, Session};
-use super::text::{Page, count, joined, size};
+use super::session::Session;
+use super::terminal::Consent;
+use super::text::{Page, count, joined, rights, size};
 use crate::api::admin::{AliasBucket, BucketInfo, Change, ChangeGrant, CreateBucket, DeleteBucket, GetBucket};
 use crate::api::admin::{ListBuckets, SetQuotas, SetWebsite, UnaliasBucket};
 use crate::model::Rights;
@@ -134,12 +135,6 @@ impl Command {
             }
         }
     }
-}
-
-pub fn rights(Rights { read, write, owner }: Rights) -> String {
-    joined(
-        [(read, "read"), (write, "write"), (owner, "owner")].into_iter().filter_map(|(has, name)| has.then_some(name)),
-    )
 }
 
 fn list_page(buckets: &[BucketInfo]) -> Page {

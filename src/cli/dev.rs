@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Options;
 use super::server::{StopSignals, aws_line};
-use super::session::{show, tell};
+use super::terminal::{show, tell};
 use super::text::{Page, count, quoted};
 use crate::api::admin::{AdminClient, ApplyLayout, AssignRole, ConnectNode, GetStatus, ProvideAccess};
 use crate::env::Env;

@@ -3,9 +3,9 @@
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
-use super::bucket::rights;
-use super::session::{Consent, Session};
-use super::text::{Page, count};
+use super::session::Session;
+use super::terminal::Consent;
+use super::text::{Page, count, rights};
 use crate::api::admin::{Change, CreateKey, Credentials, DeleteExpiredKeys, DeleteKey, GetKey, ImportKey, KeyInfo};
 use crate::api::admin::{ListKeys, SetKey, UpdateKey};
 

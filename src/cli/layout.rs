@@ -8,7 +8,8 @@ use tokio::time::Instant;
 
 use super::layout_pages as pages;
 use super::progress::Meter;
-use super::session::{Consent, Session};
+use super::session::Session;
+use super::terminal::Consent;
 use super::text::{Page, count};
 use crate::api::admin::{
     ApplyLayout, AssignRole, ConfigureLayout, GetLayout, GetLayoutHistory, GetLayoutProgress, GetSkipRisk,

@@ -1,20 +1,26 @@
 //! The command line. A command parses its arguments, calls a running node and renders the reply.
 
+mod block;
 mod bucket;
+mod console;
 mod dev;
+mod health;
 mod key;
 mod layout;
 mod layout_pages;
 mod logs;
 mod meta;
-mod observe;
+mod node;
 mod progress;
 mod repair;
+mod restore;
 mod server;
 mod session;
 mod stats;
 mod status;
+mod terminal;
 mod text;
+mod worker;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -23,7 +29,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use clap::{ArgAction, Args, Parser, Subcommand};
+use clap::{ArgAction, Args, CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 use tracing_subscriber::filter::LevelFilter;
 
 use crate::node::config::{self, Config, LogFormat};
@@ -73,7 +80,7 @@ enum Command {
     Dev(dev::Dev),
     /// Show a node's id, or connect nodes
     #[command(subcommand)]
-    Node(status::NodeCommand),
+    Node(node::Command),
     /// Take, list and restore snapshots of the metadata
     #[command(subcommand)]
     Meta(meta::Command),
@@ -82,7 +89,7 @@ enum Command {
     /// Print a link that signs in to the web console
     Console,
     /// Print a script with which a shell completes these commands
-    Completions { shell: clap_complete::Shell },
+    Completions { shell: Shell },
 }
 
 #[derive(Subcommand)]
@@ -106,10 +113,10 @@ enum Remote {
     Repair(repair::Repair),
     /// Show background work
     #[command(subcommand)]
-    Worker(repair::WorkerCommand),
+    Worker(worker::Command),
     /// Show data blocks that are in trouble
     #[command(subcommand)]
-    Block(repair::BlockCommand),
+    Block(block::Command),
 }
 
 impl Options {
@@ -164,15 +171,15 @@ async fn run(Cli { options, command, .. }: Cli) -> Result<()> {
         Command::Server(server) => return server.run(options).await,
         Command::Dev(dev) => return dev.run(&options).await,
         Command::Node(command) => return command.run(&options).await,
-        Command::Console => return observe::console(&options),
-        Command::Completions { shell } => return observe::completions(shell),
+        Command::Console => return console::console(&options),
+        Command::Completions { shell } => return completions(shell),
         Command::Meta(command) => return command.run(&options).await,
         Command::Remote(command) => command,
     };
     let session = &Session::open(&options).await?;
     match command {
         Remote::Status => status::status(session).await,
-        Remote::Health => observe::health(session).await,
+        Remote::Health => health::health(session).await,
         Remote::Stats => stats::stats(session).await,
         Remote::Layout(command) => command.run(session).await,
         Remote::Bucket(command) => command.run(session).await,
@@ -181,6 +188,13 @@ async fn run(Cli { options, command, .. }: Cli) -> Result<()> {
         Remote::Worker(command) => command.run(session).await,
         Remote::Block(command) => command.run(session).await,
     }
+}
+
+fn completions(shell: Shell) -> Result<()> {
+    // The generator would panic if it wrote to a pipe that has closed.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "carport", &mut script);
+    terminal::print(&String::from_utf8_lossy(&script))
 }
 
 /// A `-h` with no host after it can only be a wish for help.
@@ -196,8 +210,6 @@ fn arguments() -> Vec<OsString> {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::{Instant, sleep};
 
-use super::session::tell;
+use super::terminal::tell;
 use super::text::{Page, count, span};
 
 /// Short work should return at once, and long work should not keep every node busy with reports.

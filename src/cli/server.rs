@@ -9,7 +9,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 use tracing_subscriber::filter::LevelFilter;
 
-use super::session::show;
+use super::terminal::show;
 use super::text::{Page, quoted};
 use super::{Options, logs};
 use crate::node::{Node, Welcome, config, create_missing_secrets};

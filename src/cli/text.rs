@@ -7,6 +7,7 @@ use bytesize::ByteSize;
 
 use crate::id::NodeId;
 use crate::layout::Role;
+use crate::model::Rights;
 
 /// Spells out the characters that could move the cursor, change colours or reorder the line.
 pub fn safe(text: &str) -> String {
@@ -32,6 +33,12 @@ pub fn size(bytes: u64) -> String {
 
 pub fn capacity(role: &Role) -> String {
     role.capacity.map_or_else(|| "gateway".into(), size)
+}
+
+pub fn rights(Rights { read, write, owner }: Rights) -> String {
+    joined(
+        [(read, "read"), (write, "write"), (owner, "owner")].into_iter().filter_map(|(has, name)| has.then_some(name)),
+    )
 }
 
 /// Enough of an id to tell nodes apart, and to name one in a command.
