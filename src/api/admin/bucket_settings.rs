@@ -1,9 +1,11 @@
 //! Operations on a bucket's names and quotas.
 
+use std::convert::identity;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, BucketInfo, Error, Operation, Result};
+use super::{Admin, BucketInfo, Change, Error, Operation, Result};
 use crate::model::{self, Bucket};
 
 /// Gives a bucket another name: for everyone, or with `key` for that key alone.
@@ -62,26 +64,6 @@ impl Operation for UnaliasBucket {
     }
 }
 
-/// A new value for a setting that may be unset.
-#[derive(Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Change<T> {
-    #[default]
-    Keep,
-    Clear,
-    Set(T),
-}
-
-impl<T> Change<T> {
-    pub(super) fn apply(self, setting: &mut Option<T>) {
-        match self {
-            Self::Keep => {}
-            Self::Clear => *setting = None,
-            Self::Set(value) => *setting = Some(value),
-        }
-    }
-}
-
 /// Limits what a bucket may hold.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct SetQuotas {
@@ -98,8 +80,8 @@ impl Operation for SetQuotas {
 
     async fn run(self, admin: &Admin) -> Result<BucketInfo> {
         let set = |bucket: &mut Bucket| {
-            self.max_objects.apply(&mut bucket.quotas.max_objects);
-            self.max_bytes.apply(&mut bucket.quotas.max_bytes);
+            self.max_objects.apply(&mut bucket.quotas.max_objects, identity);
+            self.max_bytes.apply(&mut bucket.quotas.max_bytes, identity);
             Ok(())
         };
         let bucket = admin.catalog().configure(admin.find_bucket(&self.bucket).await?.id, set).await?;

@@ -40,6 +40,14 @@ impl Admin {
         heard_of.chain([self.core.rpc.me()]).chain(history.nodes()).chain(history.staged_roles().into_keys()).collect()
     }
 
+    /// This node, or with `all` also every other that is up, or has a role and was not given up for dead.
+    pub(super) fn targets(&self, all: bool) -> BTreeSet<NodeId> {
+        let (rpc, history) = (&self.core.rpc, &self.core.layouts.view().history);
+        let is_awaited = |node: &NodeId| history.skipped(*node) < history.fence().newest;
+        let others = history.nodes().into_iter().filter(is_awaited).chain(rpc.peers());
+        others.filter(|_| all).chain([rpc.me()]).collect()
+    }
+
     /// By the start of its id. What `node id` prints works too.
     pub(super) fn find_node(&self, history: &History, pattern: &str) -> Result<NodeId> {
         let start = pattern.split('@').next().unwrap_or_default().trim().to_lowercase();

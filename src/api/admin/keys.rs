@@ -188,11 +188,7 @@ impl Operation for SetKey {
         let now = admin.env.now();
         let set = |key: &mut AccessKey| {
             key.name = self.name.as_ref().unwrap_or(&key.name).clone();
-            match self.expires_in_seconds {
-                Change::Keep => {}
-                Change::Clear => key.expires = None,
-                Change::Set(seconds) => key.expires = Some(now + Duration::from_secs(seconds)),
-            }
+            self.expires_in_seconds.apply(&mut key.expires, |seconds| now + Duration::from_secs(seconds));
             Ok(())
         };
         let key = admin.catalog().edit_key(&admin.find_key(&self.key).await?.id, set).await?;

@@ -11,7 +11,7 @@ use crate::layout::{History, Role, ZoneRule};
 use crate::repair::{ChangeError, GetReport, SkipRisk};
 
 /// Roles travel in every exchange of layouts, so they are kept small.
-const LONGEST_LABEL: usize = 128;
+pub const LONGEST_LABEL: usize = 128;
 const MOST_TAGS: usize = 32;
 
 impl From<ChangeError> for Error {

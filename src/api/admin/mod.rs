@@ -5,6 +5,7 @@
 mod bucket_settings;
 mod buckets;
 mod cluster;
+mod endpoint;
 mod health;
 mod keys;
 mod layout_change;
@@ -16,6 +17,7 @@ pub mod port;
 mod protocol;
 mod registry;
 mod repair;
+mod setting;
 mod snapshots;
 mod stats;
 mod timestamp;
@@ -36,6 +38,7 @@ use crate::rpc::{Mesh, Request};
 pub use bucket_settings::*;
 pub use buckets::*;
 pub use cluster::*;
+pub use endpoint::*;
 pub use health::*;
 pub use keys::*;
 pub use layout_change::*;
@@ -46,6 +49,7 @@ use protocol::Envelope;
 pub use protocol::{AdminClient, Error, Operation, Result};
 use registry::{Entry, entry};
 pub use repair::*;
+pub use setting::Change;
 pub use snapshots::*;
 pub use stats::*;
 pub use timestamp::Timestamp;
@@ -98,6 +102,10 @@ const OPERATIONS: &[Entry] = &[
     entry::<GetSnapshot>(),
 ];
 
+fn find_operation(name: &str) -> Option<&'static Entry> {
+    OPERATIONS.iter().find(|entry| entry.name == name)
+}
+
 pub struct Admin {
     env: Env,
     core: Arc<Core>,
@@ -122,8 +130,8 @@ impl Admin {
         admin
     }
 
-    pub async fn dispatch(&self, operation: &str, json: &str) -> Result<String> {
-        match OPERATIONS.iter().find(|entry| entry.name == operation) {
+    async fn dispatch(&self, operation: &str, json: &str) -> Result<String> {
+        match find_operation(operation) {
             Some(entry) => (entry.run)(self, json).await,
             None => Err(Fault::TooNew(format!("the operation {operation:?}")).into()),
         }

@@ -149,23 +149,3 @@ impl Operation for ShareObject {
         Ok(SharedLink { url, expires: (now + lifetime).into() })
     }
 }
-
-/// Tells how S3 clients reach this node.
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct GetEndpoint;
-
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct Endpoint {
-    /// As seen from the node's own machine. Not set if the node serves no S3.
-    pub endpoint: Option<String>,
-    pub region: String,
-}
-
-impl Operation for GetEndpoint {
-    const NAME: &'static str = "GetEndpoint";
-    type Reply = Endpoint;
-
-    async fn run(self, admin: &Admin) -> Result<Endpoint> {
-        Ok(Endpoint { endpoint: admin.s3.endpoint.clone(), region: admin.s3.region.clone() })
-    }
-}

@@ -11,16 +11,6 @@ use crate::id::NodeId;
 use crate::repair::{GetReport, Job, Progress, Repaired, StartJob, WorkerStatus};
 use crate::table::Backlog;
 
-impl Admin {
-    /// This node, or with `all` also every other that is up, or has a role and was not given up for dead.
-    pub(super) fn targets(&self, all: bool) -> BTreeSet<NodeId> {
-        let (rpc, history) = (&self.core.rpc, &self.core.layouts.view().history);
-        let is_awaited = |node: &NodeId| history.skipped(*node) < history.fence().newest;
-        let others = history.nodes().into_iter().filter(is_awaited).chain(rpc.peers());
-        others.filter(|_| all).chain([rpc.me()]).collect()
-    }
-}
-
 /// A job's last run on one node.
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct RepairRun {

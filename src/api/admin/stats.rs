@@ -1,24 +1,15 @@
 //! What each node holds, and what it has served.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Admin, Operation, Result};
 use crate::id::NodeId;
-use crate::meter::{Counts, Meters};
+use crate::meter::Counts;
 use crate::repair::{GetReport, Report};
 use crate::rpc::{Method, Request};
-
-/// What the admin service knows of this node's S3 API.
-pub struct S3Port {
-    /// Where a client on this machine finds it, if it is served.
-    pub endpoint: Option<String>,
-    pub region: String,
-    pub meters: Arc<Meters>,
-}
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct GetActivity;

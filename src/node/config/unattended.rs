@@ -7,11 +7,11 @@ use anyhow::Result;
 
 use super::source::Source;
 use super::{Variables, value};
+use crate::api::admin::LONGEST_LABEL;
 use crate::repair::SnapshotSettings;
 
 /// One to fall back on if the newest was taken after the damage, and one more for the time it takes to notice.
 const SNAPSHOTS_KEPT: usize = 3;
-const LONGEST_ZONE: usize = 128;
 
 /// What a node asks of its cluster's first layout.
 #[derive(Clone)]
@@ -28,8 +28,8 @@ pub fn first_layout(source: &mut Source, replication: u8) -> Option<FirstLayout>
     let nodes = source.get(nodes_key, value::number(1..=1000));
     let zone = source.get(zone_key, |zone| {
         value::text(zone).and_then(|zone| match zone.len() {
-            ..=LONGEST_ZONE => Ok(zone),
-            _ => Err(format!("must have at most {LONGEST_ZONE} bytes")),
+            ..=LONGEST_LABEL => Ok(zone),
+            _ => Err(format!("must have at most {LONGEST_LABEL} bytes")),
         })
     });
     let capacity = source.get(keys[2], value::size(1..=u64::MAX));

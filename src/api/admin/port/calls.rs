@@ -10,7 +10,7 @@ use schemars::SchemaGenerator;
 use serde_json::{Map, Value};
 
 use super::{Audited, Context, Refusal, Result, json_text};
-use crate::api::admin::{Entry, OPERATIONS};
+use crate::api::admin::{Entry, find_operation};
 
 /// Room for the ids of hundreds of nodes, and small enough to need none of the server's memory budget.
 const MOST_BYTES: usize = 32 << 10;
@@ -21,7 +21,7 @@ pub(super) async fn call(
     body: Body,
 ) -> Result<Response> {
     let Path(name) = name?;
-    let Some(entry) = OPERATIONS.iter().find(|entry| entry.name == name) else {
+    let Some(entry) = find_operation(&name) else {
         let message = format!("no operation is called {name:?}; /openapi.json lists them");
         return Err(Refusal::new(StatusCode::NOT_FOUND, message));
     };
@@ -58,6 +58,7 @@ fn arguments(entry: &Entry, body: &[u8]) -> std::result::Result<String, String> 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::api::admin::OPERATIONS;
 
     #[test]
     fn every_operation_takes_an_object_and_says_which_field_it_misses() {
