@@ -3,12 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use toml::Value;
 
 use super::source::Source;
-use super::{Config, file, from_this_machine, ports, value};
+use super::{Config, file, ports, value};
 use crate::api::admin::port::{Token, Tokens};
 use crate::api::server::TlsFiles;
 
@@ -59,9 +59,8 @@ impl Config {
 
     pub fn tokens(&self) -> Result<Tokens> {
         let mut tokens = self.admin.tokens.clone();
-        if let Some(kept) = self.kept_token().filter(|kept| !matches!(kept.try_exists(), Ok(false))) {
-            let text = file::read_text(&kept).map_err(|error| anyhow!("cannot read {}: {error}", kept.display()))?;
-            tokens.admin = Some(Token::parse(&text).map_err(|why| anyhow!("{} {why}", kept.display()))?);
+        if let Some(kept) = self.kept_token() {
+            tokens.admin = file::read_kept(&kept, Token::parse)?;
         }
         Ok(tokens)
     }
@@ -69,7 +68,7 @@ impl Config {
     /// Where a browser on this machine finds the console.
     pub fn console_url(&self) -> Option<String> {
         let scheme = if self.admin.tls.is_some() { "https" } else { "http" };
-        self.admin.bind.map(|bind| format!("{scheme}://{}/", from_this_machine(bind)))
+        self.admin.bind.map(|bind| format!("{scheme}://{}/", ports::from_this_machine(bind)))
     }
 
     /// A link that signs in. A browser sends no fragment to any server, and the console removes it at once.

@@ -1,4 +1,4 @@
-//! From the bytes of a config file to its keys.
+//! Reads the config file, and the files that hold secrets.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -7,6 +7,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml::{Table, Value};
+
+use super::value::Parsed;
 
 /// Far more than any configuration or secret, so that a wrong path cannot fill the memory.
 const MOST_BYTES: u64 = 1 << 20;
@@ -17,6 +19,15 @@ pub type Keys = BTreeMap<String, Value>;
 pub fn read_keys(path: &Path) -> Result<Keys> {
     let text = read_text(path).with_context(|| format!("cannot read the config file {}", path.display()))?;
     parse(&text).with_context(|| path.display().to_string())
+}
+
+/// A secret that the node made for itself, if it has.
+pub fn read_kept<T>(path: &Path, parse: impl FnOnce(&str) -> Parsed<T>) -> Result<Option<T>> {
+    if matches!(path.try_exists(), Ok(false)) {
+        return Ok(None);
+    }
+    let text = read_text(path).map_err(|error| anyhow!("cannot read {}: {error}", path.display()))?;
+    parse(&text).map(Some).map_err(|why| anyhow!("{} {why}", path.display()))
 }
 
 /// Reads UTF-8, or UTF-16 with a byte-order mark, as editors on Windows save them.

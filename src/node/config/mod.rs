@@ -5,6 +5,7 @@ mod data_dirs;
 mod file;
 mod memory;
 mod ports;
+mod rpc;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -12,33 +13,28 @@ mod tuning;
 mod unattended;
 mod value;
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
-use toml::Value;
+use anyhow::{Result, bail};
 
-use crate::api::admin::{Credentials, Host};
+use crate::api::admin::Credentials;
 use crate::api::s3::{DEFAULT_REGION, S3Config};
 use crate::api::server::TlsFiles;
 use crate::repair::{Settings, SnapshotSettings};
-use crate::rpc::{MeshConfig, PeerAddr};
 use crate::store::{DataDir, DiskConfig};
 use admin::AdminConfig;
+use rpc::RpcConfig;
+pub use rpc::parse_secret;
 use source::Source;
 pub use source::Variables;
 pub use unattended::{FirstLayout, secret_files};
-use value::Parsed;
 pub use value::parse_size;
 
 const SYSTEM_FILE: &str = "/etc/garage.toml";
 /// On `default_bind_ip`, so that without a config file nothing is reachable from other machines.
 const S3_PORT: u16 = 3900;
-const RPC_PORT: u16 = 3901;
 const DEFAULT_DIR: &str = "carport-data";
-/// In `metadata_dir`, for a node that made its own secret.
-const KEPT_SECRET: &str = "rpc_secret";
 
 /// Has no `Debug`, since it holds secrets.
 pub struct Config {
@@ -72,14 +68,6 @@ pub enum LogFormat {
     Json,
 }
 
-pub struct RpcConfig {
-    pub bind: SocketAddr,
-    pub public: Option<String>,
-    pub bootstrap: Vec<PeerAddr>,
-    pub call_timeout: Duration,
-    pub silence_timeout: Duration,
-}
-
 #[derive(Default, PartialEq, Eq)]
 pub struct FirstAccess {
     pub key: Option<Credentials>,
@@ -104,13 +92,6 @@ pub fn find_file(given: Option<PathBuf>, variables: &Variables) -> Option<PathBu
     given.or_else(|| named("CARPORT_CONFIG_FILE")).or_else(|| named("GARAGE_CONFIG_FILE")).or_else(system)
 }
 
-pub fn parse_secret(text: &str) -> Parsed<[u8; 32]> {
-    let mut secret = [0; 32];
-    hex::decode_to_slice(text.trim(), &mut secret)
-        .map_err(|_| "must be 64 hexadecimal digits, the same on every node; `openssl rand -hex 32` makes them")?;
-    Ok(secret)
-}
-
 impl Config {
     pub fn load(file: Option<&Path>, variables: Variables) -> Result<Self> {
         let source = &mut Source::open(file, variables)?;
@@ -129,7 +110,7 @@ impl Config {
             file: file.map(Into::into),
             snapshots: unattended::snapshots(source, &disks.metadata_dir),
             disks,
-            rpc: rpc(source, ip),
+            rpc: rpc::read(source, ip),
             s3_bind: s3_bind.or(is_default.then_some((ip, S3_PORT).into())),
             s3_tls: ports::tls(source, ["s3_api.tls_cert_file", "s3_api.tls_key_file"]),
             s3: tuning::s3(source, shares),
@@ -182,20 +163,6 @@ impl Config {
         self.settings.replication == 1 && self.rpc.bootstrap.is_empty() && self.first_layout.is_none()
     }
 
-    pub fn kept_secret(&self) -> PathBuf {
-        self.disks.metadata_dir.join(KEPT_SECRET)
-    }
-
-    /// The configured secret, or else the one that the node made for itself.
-    pub fn rpc_secret(&self) -> Result<Option<[u8; 32]>> {
-        let kept = self.kept_secret();
-        if self.secret.is_some() || matches!(kept.try_exists(), Ok(false)) {
-            return Ok(self.secret);
-        }
-        let text = file::read_text(&kept).map_err(|error| anyhow!("cannot read {}: {error}", kept.display()))?;
-        parse_secret(&text).map(Some).map_err(|why| anyhow!("{} {why}", kept.display()))
-    }
-
     /// The region that a client should sign for.
     pub fn region(&self) -> String {
         self.s3.region.clone().unwrap_or_else(|| DEFAULT_REGION.into())
@@ -204,36 +171,8 @@ impl Config {
     /// Where a client on this machine finds S3.
     pub fn endpoint(&self) -> Option<String> {
         let scheme = if self.s3_tls.is_some() { "https" } else { "http" };
-        self.s3_bind.map(|bind| format!("{scheme}://{}", from_this_machine(bind)))
+        self.s3_bind.map(|bind| format!("{scheme}://{}", ports::from_this_machine(bind)))
     }
-}
-
-impl RpcConfig {
-    pub fn local_addr(&self) -> SocketAddr {
-        from_this_machine(self.bind)
-    }
-
-    /// The best guess at where other nodes find this one.
-    pub fn public_addr(&self) -> String {
-        match &self.public {
-            Some(public) => public.clone(),
-            None if self.bind.ip().is_unspecified() => format!("{}:{}", Host::this().name, self.bind.port()),
-            None => self.bind.to_string(),
-        }
-    }
-}
-
-fn from_this_machine(mut bind: SocketAddr) -> SocketAddr {
-    // Containers often lack `::1`, and on Linux `[::]` takes IPv4 too unless the operator turned that off.
-    let is_v6_only = || std::fs::read("/proc/sys/net/ipv6/bindv6only").is_ok_and(|text| text.starts_with(b"1"));
-    if bind.ip().is_unspecified() {
-        bind.set_ip(if bind.is_ipv6() && is_v6_only() {
-            Ipv6Addr::LOCALHOST.into()
-        } else {
-            Ipv4Addr::LOCALHOST.into()
-        });
-    }
-    bind
 }
 
 fn may_secrets_be_public(source: &mut Source) -> bool {
@@ -256,23 +195,6 @@ fn disks(source: &mut Source, is_default: bool, memory_bytes: usize) -> DiskConf
         metadata_fsync: source.get("metadata_fsync", value::switch).unwrap_or(true),
         data_fsync: source.get("data_fsync", value::switch).unwrap_or(true),
         memory_bytes: source.get("metadata_memory", memory::size(16 << 20, memory::MOST)).unwrap_or(memory_bytes),
-    }
-}
-
-fn rpc(source: &mut Source, ip: IpAddr) -> RpcConfig {
-    let peer = |text: &str| text.parse::<PeerAddr>().map_err(|mistake| format!("has a wrong address: {mistake}"));
-    let public = |value: &Value| match peer(&value::text(value)?)? {
-        PeerAddr { id: None, addr } if !addr.parse().is_ok_and(|a: SocketAddr| a.ip().is_unspecified()) => Ok(addr),
-        _ => Err("must be the host:port at which other nodes can reach this one".into()),
-    };
-    let bootstrap = |value: &Value| value::texts(value)?.iter().map(|text| peer(text)).collect();
-    let mut millis = |key, least| source.get(key, value::number(least..=86_400_000)).map(Duration::from_millis);
-    RpcConfig {
-        call_timeout: millis("rpc_timeout_msec", 100).unwrap_or(MeshConfig::CALL_TIMEOUT),
-        silence_timeout: millis("rpc_ping_timeout_msec", 500).unwrap_or(MeshConfig::SILENCE_TIMEOUT),
-        bind: source.get("rpc_bind_addr", value::bind_address).unwrap_or((ip, RPC_PORT).into()),
-        public: source.get("rpc_public_addr", public),
-        bootstrap: source.get("bootstrap_peers", bootstrap).unwrap_or_default(),
     }
 }
 

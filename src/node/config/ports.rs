@@ -1,6 +1,6 @@
-//! The website port, and the TLS of any port.
+//! The website port, and what all ports have in common.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::source::Source;
 use super::{tuning, value};
@@ -34,4 +34,18 @@ pub fn tls(source: &mut Source, [certificate, key]: [&'static str; 2]) -> Option
     }
     let (certificate, key) = (source.path(certificate, value::text), source.path(key, value::text));
     certificate.zip(key).map(|(certificate, key)| TlsFiles { certificate, key })
+}
+
+/// Where a client on this machine reaches a port that is bound to `bind`.
+pub fn from_this_machine(mut bind: SocketAddr) -> SocketAddr {
+    // Containers often lack `::1`, and on Linux `[::]` takes IPv4 too unless the operator turned that off.
+    let is_v6_only = || std::fs::read("/proc/sys/net/ipv6/bindv6only").is_ok_and(|text| text.starts_with(b"1"));
+    if bind.ip().is_unspecified() {
+        bind.set_ip(if bind.is_ipv6() && is_v6_only() {
+            Ipv6Addr::LOCALHOST.into()
+        } else {
+            Ipv4Addr::LOCALHOST.into()
+        });
+    }
+    bind
 }
