@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 
 use super::connection::{Connection, Lane, Terms};
-use super::hello::{Failure, Hello, Member, approach, most_telling, resolve};
+use super::failure::{Failure, first_success};
+use super::hello::{Hello, Member, approach, resolve};
 use super::tls::{Stream, Tls};
 use crate::env::Env;
 use crate::fault::{Fault, Result};
@@ -48,13 +47,5 @@ impl Drop for Client {
 }
 
 async fn reach(tls: &Tls, addr: &str, hello: &Hello) -> Result<(Stream, Member), Failure> {
-    let mut dials: FuturesUnordered<_> = resolve(addr).await?.into_iter().map(|to| approach(tls, to, hello)).collect();
-    let mut failures = Vec::new();
-    while let Some(outcome) = dials.next().await {
-        match outcome {
-            Ok(reached) => return Ok(reached),
-            Err(failure) => failures.push(failure),
-        }
-    }
-    Err(most_telling(failures))
+    first_success(resolve(addr).await?.into_iter().map(|to| approach(tls, to, hello))).await
 }

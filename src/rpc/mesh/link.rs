@@ -13,8 +13,9 @@ use tracing::debug;
 
 use super::Shared;
 use super::connection::{Connection, Lane, Terms};
+use super::failure::Failure;
 use super::frame::Frame;
-use super::hello::{self, Failure, HANDSHAKE_TIMEOUT, Hello};
+use super::hello::{self, HANDSHAKE_TIMEOUT, Hello};
 use super::tls::Stream;
 use crate::id::NodeId;
 

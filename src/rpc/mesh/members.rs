@@ -12,7 +12,8 @@ use tracing::{info, warn};
 
 use super::book::{AddressBook, Rumour};
 use super::connection::{Connection, Lane};
-use super::hello::{Failure, Hello, Listens, Member};
+use super::failure::Failure;
+use super::hello::{Hello, Listens, Member};
 use crate::env::Env;
 use crate::id::{ClusterId, NodeId};
 

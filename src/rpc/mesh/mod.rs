@@ -3,14 +3,16 @@
 //! | Layer | Files |
 //! |---|---|
 //! | bytes | `tls`, `frame` |
-//! | one connection | `hello`, `connection`, `pump`, `pulse` |
-//! | membership | `link`, `members`, `book`, `seek`, `gossip` |
+//! | one connection | `hello`, `failure`, `connection`, `pump`, `pulse` |
+//! | membership | `addr`, `link`, `members`, `book`, `seek`, `gossip`, `complaints` |
+//! | the command line | `client` |
 
 mod addr;
 mod book;
 mod client;
 mod complaints;
 mod connection;
+mod failure;
 pub(crate) mod frame;
 mod gossip;
 mod hello;
@@ -124,7 +126,7 @@ impl Mesh {
     }
 
     /// Starts to accept and to dial. Register every handler first.
-    pub fn start(self: &Arc<Self>, listener: TcpListener) {
+    pub fn start(&self, listener: TcpListener) {
         let shared = &self.shared;
         let addr = match (self.public_addr.clone(), listener.local_addr()) {
             (Some(public), _) => public,

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::{AbortHandle, abortable, join_all};
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, info};
 
-use super::hello::{Failure, most_telling, resolve};
+use super::failure::{Failure, first_success, most_telling};
+use super::hello::resolve;
 use super::{PeerAddr, Shared};
 use crate::id::NodeId;
 
@@ -117,17 +117,12 @@ impl Shared {
 
     /// Returns as soon as one of the name's addresses leads to a node.
     pub(super) async fn seek_once(self: &Arc<Self>, peer: &PeerAddr) -> Outcome {
-        let sockets = resolve(&peer.addr).await?;
-        let mut dials: FuturesUnordered<_> = sockets.into_iter().map(|to| self.dial(&peer.addr, to, peer.id)).collect();
-        let mut failures = Vec::new();
-        while let Some(outcome) = dials.next().await {
-            match outcome {
-                Ok(node) if self.is_up(node) => return Ok(node),
-                Ok(_) => failures.push(Failure::Broken("the node closed the connection; its log says why".into())),
-                Err(failure) => failures.push(failure),
-            }
-        }
-        Err(most_telling(failures))
+        let dial = |to| async move {
+            let node = self.dial(&peer.addr, to, peer.id).await?;
+            let closed = || Failure::Broken("the node closed the connection; its log says why".into());
+            self.is_up(node).then_some(node).ok_or_else(closed)
+        };
+        first_success(resolve(&peer.addr).await?.into_iter().map(dial)).await
     }
 
     async fn dial_all(self: &Arc<Self>, addr: &str, expected: Option<NodeId>) -> Vec<Outcome> {

@@ -112,10 +112,32 @@ impl SameKey {
         let ours = presented == self.public.as_ref();
         if ours { Ok(()) } else { Err(CertificateError::ApplicationVerificationFailure.into()) }
     }
+}
 
-    fn check_signature(&self, message: &[u8], signature: &DigitallySignedStruct) -> Verdict {
-        verify_tls13_signature_with_raw_key(message, &self.public, signature, &self.algorithms)
-    }
+/// The methods that rustls's two verifier traits have in common.
+macro_rules! signature_checks {
+    () => {
+        fn verify_tls12_signature(&self, _: &[u8], _: &CertificateDer, _: &DigitallySignedStruct) -> Verdict {
+            Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            _: &CertificateDer,
+            signature: &DigitallySignedStruct,
+        ) -> Verdict {
+            verify_tls13_signature_with_raw_key(message, &self.public, signature, &self.algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            vec![SignatureScheme::ED25519]
+        }
+
+        fn requires_raw_public_keys(&self) -> bool {
+            true
+        }
+    };
 }
 
 impl ServerCertVerifier for SameKey {
@@ -130,21 +152,7 @@ impl ServerCertVerifier for SameKey {
         self.check_key(key).map(|()| ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, _: &[u8], _: &CertificateDer, _: &DigitallySignedStruct) -> Verdict {
-        Err(rustls::PeerIncompatible::Tls12NotOffered.into())
-    }
-
-    fn verify_tls13_signature(&self, message: &[u8], _: &CertificateDer, signature: &DigitallySignedStruct) -> Verdict {
-        self.check_signature(message, signature)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        vec![SignatureScheme::ED25519]
-    }
-
-    fn requires_raw_public_keys(&self) -> bool {
-        true
-    }
+    signature_checks!();
 }
 
 impl ClientCertVerifier for SameKey {
@@ -161,21 +169,7 @@ impl ClientCertVerifier for SameKey {
         self.check_key(key).map(|()| ClientCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, _: &[u8], _: &CertificateDer, _: &DigitallySignedStruct) -> Verdict {
-        Err(rustls::PeerIncompatible::Tls12NotOffered.into())
-    }
-
-    fn verify_tls13_signature(&self, message: &[u8], _: &CertificateDer, signature: &DigitallySignedStruct) -> Verdict {
-        self.check_signature(message, signature)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        vec![SignatureScheme::ED25519]
-    }
-
-    fn requires_raw_public_keys(&self) -> bool {
-        true
-    }
+    signature_checks!();
 }
 
 #[cfg(test)]
