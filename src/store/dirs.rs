@@ -4,31 +4,27 @@
 //! check is left exactly as it was. The database records which data directories it has had, so that a
 //! disk which is not mounted is never taken for a new, empty one.
 
+mod marker;
 mod restore;
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
+use std::fs::DirBuilder;
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::files::{Files, sync_dir, unless_missing};
+use super::files::{Files, sync_dir};
 use super::rocks::Rocks;
 use super::volumes::Volumes;
 use super::{Batch, Kv, Space, Volume, decode, encode};
 use crate::env::Env;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
+use marker::{DATA_MARKER, FORMAT, METADATA_MARKER, Marker, read_marker, write_marker};
 pub use restore::{Draft, Restore, RestoreError};
 
-const FORMAT: u32 = 1;
 const DATABASE: &str = "rocksdb";
 const IDENTITY: &[u8] = b"node";
-const METADATA_MARKER: &str = "carport-metadata";
-const DATA_MARKER: &str = "carport-data";
-const GARAGE_FILES: [&str; 7] =
-    ["node_key", "cluster_layout", "data_layout", "db.lmdb", "db.sqlite", "db.fjall", "garage-marker"];
-
 /// The number and the last path of each data directory.
 const DATA_DIRS: &[u8] = b"data directories";
 
@@ -62,6 +58,12 @@ pub struct DiskConfig {
     pub data_fsync: bool,
     /// For the database's caches and write buffers.
     pub memory_bytes: usize,
+}
+
+impl DiskConfig {
+    fn present_dirs(&self) -> impl Iterator<Item = &DataDir> {
+        self.data_dirs.iter().filter(|dir| dir.usage != DirUse::Gone)
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -120,7 +122,7 @@ impl Disks {
     pub fn open(env: &Env, config: &DiskConfig) -> Result<Self, OpenError> {
         let metadata_dir = &config.metadata_dir;
         let metadata_owner = Self::node_in(metadata_dir)?;
-        let dirs: Vec<_> = config.data_dirs.iter().filter(|dir| dir.usage != DirUse::Gone).collect();
+        let dirs: Vec<_> = config.present_dirs().collect();
         let first = dirs.first().map(|dir| dir.path.clone()).unwrap_or_default();
         let found = dirs.iter().map(|&dir| read_marker(&dir.path, DATA_MARKER).map(|marker| (dir, marker)));
         let found = found.collect::<Result<Vec<_>, _>>()?;
@@ -227,46 +229,10 @@ fn identity(env: &Env, kv: &dyn Kv, may_create: bool) -> Result<NodeId> {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Marker {
-    node: NodeId,
-    /// Tells a node's data directories apart, wherever they are mounted. The first has 0.
-    directory: u64,
-}
-
-fn read_marker(dir: &Path, marker: &str) -> Result<Option<Marker>, OpenError> {
-    if GARAGE_FILES.iter().any(|name| dir.join(name).exists()) {
-        return Err(OpenError::Garage(dir.into()));
-    }
-    let path = dir.join(marker);
-    let Some(bytes) = unless_missing(fs::read(&path)).map_err(unusable(dir))? else { return Ok(None) };
-    let text = String::from_utf8_lossy(&bytes);
-    let field = |name| text.lines().find_map(|line| line.strip_prefix(name));
-    let directory = field("directory ").map_or(Some(0), |number| number.parse().ok());
-    match (field("format ").and_then(|n| n.parse().ok()), field("node ").and_then(|id| id.parse().ok()).zip(directory))
-    {
-        (Some(format), _) if format > FORMAT => Err(OpenError::TooNew(dir.into(), format)),
-        (Some(FORMAT), Some((node, directory))) => Ok(Some(Marker { node, directory })),
-        _ => Err(OpenError::BadMarker(path)),
-    }
-}
-
 /// The directories hold secret keys and users' data.
 pub(super) fn create_private(dir: &Path) -> io::Result<()> {
     let created: Vec<_> =
         std::path::absolute(dir)?.ancestors().take_while(|d| !d.exists()).map(PathBuf::from).collect();
     DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
     created.iter().filter_map(|dir| dir.parent()).try_for_each(sync_dir)
-}
-
-fn write_marker(dir: &Path, marker: &str, Marker { node, directory }: Marker) -> io::Result<()> {
-    let draft = dir.join(format!("{marker}.new"));
-    let mut file = File::create(&draft)?;
-    write!(file, "format {FORMAT}\nnode {node}\n")?;
-    if directory != 0 {
-        writeln!(file, "directory {directory}")?;
-    }
-    file.sync_all()?;
-    fs::rename(draft, dir.join(marker))?;
-    sync_dir(dir)
 }

@@ -51,19 +51,26 @@ impl Snapshot {
         Self { path: dir.join(name), node, taken, origin }
     }
 
+    fn dir(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new("."))
+    }
+
+    /// Where a snapshot lies while it is made or removed, so that half of one never looks whole. `take` clears it.
+    fn partial(&self) -> PathBuf {
+        self.dir().join(format!(".partial-{:.16}", self.node))
+    }
+
     /// The folder gets its name only once it is whole and durable.
     pub fn take(&self, kv: &dyn Kv) -> Result<()> {
-        let dir = self.path.parent().unwrap_or(Path::new("."));
+        let (dir, draft) = (self.dir(), self.partial());
         create_private(dir)?;
         // RocksDB adds `.tmp` to the name while it works.
-        let draft = format!(".partial-{:.16}", self.node);
-        for left in [dir.join(format!("{draft}.tmp")), dir.join(&draft)] {
+        for left in [&draft.with_added_extension("tmp"), &draft] {
             unless_missing(fs::remove_dir_all(left))?;
         }
         if room(dir)?.is_low() {
             return Err(Fault::DiskFull);
         }
-        let draft = dir.join(draft);
         kv.checkpoint(&draft)?;
         self.label(&draft)?;
         fs::rename(draft, &self.path)?;
@@ -109,13 +116,10 @@ impl Snapshot {
     /// Leaves this one and the newest of its node and origin, `kept` in all. So a timer never removes what an operator
     /// took, and a node that has a new id never removes what could bring the old one's data back.
     pub fn prune_others(&self, kept: usize) -> Result<()> {
-        let dir = self.path.parent().unwrap_or(Path::new("."));
         let is_rival = |other: &Self| (other.node, other.origin) == (self.node, self.origin) && other.path != self.path;
-        for old in Self::list(dir)?.into_iter().rev().filter(is_rival).skip(kept.saturating_sub(1)) {
-            // Half a snapshot must not look like a whole one. The next `take` clears this name.
-            let doomed = dir.join(format!(".partial-{:.16}", self.node));
-            fs::rename(old.path, &doomed)?;
-            fs::remove_dir_all(doomed)?;
+        for old in Self::list(self.dir())?.into_iter().rev().filter(is_rival).skip(kept.saturating_sub(1)) {
+            fs::rename(old.path, self.partial())?;
+            fs::remove_dir_all(self.partial())?;
         }
         Ok(())
     }

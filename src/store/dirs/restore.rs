@@ -10,10 +10,8 @@ use std::path::{Path, PathBuf};
 use futures_util::FutureExt;
 use rustix::fs::{FlockOperation, fcntl_lock};
 
-use super::{
-    DATA_DIRS, DATA_MARKER, DATABASE, DataDir, DirUse, DiskConfig, Disks, IDENTITY, METADATA_MARKER, Marker, OpenError,
-    create_private, identity, read_marker, unusable, write_marker,
-};
+use super::marker::{DATA_MARKER, METADATA_MARKER, Marker, read_marker, write_marker};
+use super::{DATA_DIRS, DATABASE, DataDir, DiskConfig, Disks, IDENTITY, OpenError, create_private, identity, unusable};
 use crate::env::Env;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
@@ -24,6 +22,7 @@ use crate::store::volumes::Volumes;
 use crate::store::{KeyRange, Kv, Space, Step, Txn, Volume, encode, txn};
 
 const DRAFT: &str = "rocksdb.restoring";
+const REPLACED: &str = "replaced";
 /// A restored node keeps the end of its id, by which it and its data directories know the snapshots of its forebears.
 const LINEAGE_BYTES: usize = 16;
 
@@ -90,10 +89,6 @@ impl Draft<'_> {
     }
 }
 
-fn data_dirs(config: &DiskConfig) -> impl Iterator<Item = &DataDir> {
-    config.data_dirs.iter().filter(|dir| dir.usage != DirUse::Gone)
-}
-
 /// Each directory that has an owner. A damaged metadata marker is one of the things that a restore mends.
 fn owners(config: &DiskConfig) -> Result<Vec<(&Path, NodeId)>, OpenError> {
     let metadata = match Disks::node_in(&config.metadata_dir) {
@@ -101,7 +96,7 @@ fn owners(config: &DiskConfig) -> Result<Vec<(&Path, NodeId)>, OpenError> {
         owner => owner?,
     };
     let mut owners = Vec::from_iter(metadata.map(|node| (&*config.metadata_dir, node)));
-    for DataDir { path, .. } in data_dirs(config) {
+    for DataDir { path, .. } in config.present_dirs() {
         owners.extend(read_marker(path, DATA_MARKER)?.map(|marker| (&**path, marker.node)));
     }
     Ok(owners)
@@ -120,7 +115,7 @@ impl Restore {
         if let Some(&(dir, owner)) = owners.iter().find(|&&(_, owner)| !are_kin(owner, snapshot.node)) {
             return Err(RestoreError::Foreign(dir.into(), owner, snapshot.node));
         }
-        for DataDir { path, .. } in data_dirs(config).filter(|_| needs_blocks) {
+        for DataDir { path, .. } in config.present_dirs().filter(|_| needs_blocks) {
             read_marker(path, DATA_MARKER)?.ok_or_else(|| RestoreError::NoBlocks(path.clone()))?;
         }
         for &(dir, _) in owners.iter().filter(|_| rustix::process::geteuid().is_root()) {
@@ -159,7 +154,7 @@ impl Restore {
 
         let replaced = self.set_aside(env).map_err(unusable(dir))?;
         write_marker(dir, METADATA_MARKER, Marker { node, directory: 0 }).map_err(unusable(dir))?;
-        for DataDir { path, .. } in data_dirs(&self.config) {
+        for DataDir { path, .. } in self.config.present_dirs() {
             let directory = read_marker(path, DATA_MARKER)?.map_or_else(|| env.random_u64(), |marker| marker.directory);
             write_marker(path, DATA_MARKER, Marker { node, directory }).map_err(unusable(path))?;
         }
@@ -189,7 +184,7 @@ impl Restore {
             .into_iter()
             .try_for_each(|space| kv.scan(space, &KeyRange::default(), &mut |_, _| Ok(Step::Next)))?;
 
-        let dirs: Vec<_> = data_dirs(&self.config).collect();
+        let dirs: Vec<_> = self.config.present_dirs().collect();
         dirs.iter().try_for_each(|dir| create_private(&dir.path))?;
         let draft = Draft { env, kv: &kv, volume: &Volumes::open(&dirs, true)? };
         draft.edit(move |txn| {
@@ -204,16 +199,16 @@ impl Restore {
     /// Keeps the present database as a snapshot, which is the way back from a mistaken restore.
     fn set_aside(&self, env: &Env) -> Result<Option<PathBuf>> {
         let dir = &self.config.metadata_dir;
-        let database = dir.join(DATABASE);
+        let (database, replaced) = (dir.join(DATABASE), dir.join(REPLACED));
         if !database.exists() {
             return Ok(None);
         }
         let node = Disks::node_in(dir).ok().flatten().unwrap_or(self.snapshot.node);
-        let kept = Snapshot::plan(&dir.join("replaced"), node, env.now(), Origin::Restore);
-        create_private(&dir.join("replaced"))?;
+        let kept = Snapshot::plan(&replaced, node, env.now(), Origin::Restore);
+        create_private(&replaced)?;
         kept.label(&database)?;
         fs::rename(database, &kept.path)?;
-        sync_dir(&dir.join("replaced"))?;
+        sync_dir(&replaced)?;
         Ok(Some(kept.path))
     }
 }
