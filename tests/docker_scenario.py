@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from admin_client import fetch
 from cluster import ROOT, Finished, Key, free_port, run, s3_client, wait_until
 
 BUCKET = "my-bucket"
@@ -53,9 +54,7 @@ def first_key(container: str) -> Key:
 
 
 def http_status(port: int, path: str) -> int:
-    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
-    connection.request("GET", path)
-    return connection.getresponse().status
+    return fetch("GET", f"http://127.0.0.1:{port}{path}").status
 
 
 class Files:

@@ -1,29 +1,26 @@
 """What scripts/install-test asks of the installed binary that CARPORT_BIN names."""
 
-import http.client
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from admin_client import fetch
 from cluster import BINARY, ROOT, clean_env, free_port, run, wait_until
 
 ASSETS = ROOT / "src/api/console/assets"
-
-
-def fetch(port: int, path: str) -> bytes:
-    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
-    connection.request("GET", path)
-    response = connection.getresponse()
-    assert response.status == 200, f"{path} gave {response.status}"
-    return response.read()
 
 
 def check(directory: Path, s3: int, console: int) -> None:
     def aws(*arguments: object) -> None:
         env = {"AWS_ACCESS_KEY_ID": "installed", "AWS_SECRET_ACCESS_KEY": "installed-secret"}
         run(sys.executable, "-m", "awscli", "--endpoint-url", f"http://127.0.0.1:{s3}", "s3", *arguments, env=env)
+
+    def served(path: str) -> bytes:
+        reply = fetch("GET", f"http://127.0.0.1:{console}{path}")
+        assert reply.status == 200, f"{path} gave {reply.status}"
+        return reply.body
 
     up, down = directory / "up", directory / "down"
     up.write_bytes(os.urandom(9_000_000))
@@ -32,10 +29,10 @@ def check(directory: Path, s3: int, console: int) -> None:
     aws("cp", "s3://photos/file", down)
     assert down.read_bytes() == up.read_bytes()
 
-    assert fetch(console, "/") == (ASSETS / "index.html").read_bytes()
+    assert served("/") == (ASSETS / "index.html").read_bytes()
     assets = [path for path in ASSETS.rglob("*") if path.is_file() and path.name != "index.html"]
     for path in assets:
-        assert fetch(console, f"/assets/{path.relative_to(ASSETS)}") == path.read_bytes(), path
+        assert served(f"/assets/{path.relative_to(ASSETS)}") == path.read_bytes(), path
     print(f"{BINARY} served aws-cli, and the console with its {len(assets)} files")
 
 

@@ -36,6 +36,13 @@ def require(*tools: str, root: bool = False) -> None:
         pytest.skip("needs root")
 
 
+def complaint(target: Node | Cluster, *arguments: object, **options: Any) -> str:
+    """What a command says that must fail, and print no result."""
+    done = target.cli(*arguments, check=False, **options)
+    assert (done.returncode, done.stdout) == (1, ""), done.stderr
+    return done.stderr
+
+
 def status(node: Node, asked: Node | None = None) -> Any:
     """The node's entry in `carport status`, by default as it gives it itself."""
     return next(entry for entry in (asked or node).json("status")["nodes"] if entry["id"] == node.id)
@@ -91,6 +98,15 @@ def check_alone(node: Node, bucket: str, objects: Mapping[str, bytes | None]) ->
 
 def segments(node: Node) -> list[Path]:
     return sorted((node.data_dir / "segments").iterdir())
+
+
+def rot(node: Node, block: bytes) -> None:
+    """Flips one bit of the node's copy of a block that does not compress."""
+    places = [(path, path.read_bytes().find(block)) for path in segments(node)]
+    ((path, offset),) = [(path, offset) for path, offset in places if offset >= 0]
+    with path.open("r+b") as file:
+        file.seek(offset + len(block) // 2)
+        file.write(bytes([block[len(block) // 2] ^ 1]))
 
 
 def disk_use(*folders: Path) -> int:

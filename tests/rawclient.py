@@ -1,4 +1,4 @@
-"""A small S3 client that sends exactly what a test asks for, right or wrong, and helpers for the S3 tests."""
+"""A small S3 client that sends exactly what a test asks for, right or wrong."""
 
 from __future__ import annotations
 
@@ -7,16 +7,12 @@ import hashlib
 import hmac
 import socket
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from typing import Any
 from urllib.parse import parse_qsl, quote, urlsplit
 from xml.etree import ElementTree
-
-import pytest
-from botocore.exceptions import ClientError
 
 from cluster import REGION, Key, Node
 
@@ -60,19 +56,6 @@ def digest(algorithm: str, data: bytes) -> bytes:
 
 def checksum(algorithm: str, data: bytes) -> str:
     return b64(digest(algorithm, data))
-
-
-def read(s3: Any, bucket: str, key: str, **options: Any) -> bytes:
-    return bytes(s3.get_object(Bucket=bucket, Key=key, **options)["Body"].read())
-
-
-@contextmanager
-def refused(status: int, code: str | None = None) -> Iterator[None]:
-    """Demands that a boto3 call fails in this way. The answer to a HEAD has no code."""
-    with pytest.raises(ClientError) as caught:
-        yield
-    answer = caught.value.response
-    assert (answer["ResponseMetadata"]["HTTPStatusCode"], answer["Error"]["Code"]) == (status, code or str(status))
 
 
 @dataclass

@@ -3,8 +3,8 @@
 import json
 import secrets
 
+from boto_helpers import read, refused, set_versioning
 from cluster import Key, wait_until
-from rawclient import read, refused
 from traffic import put_objects
 
 
@@ -56,7 +56,7 @@ def test_usage_counts_objects_versions_and_uploads(shared, s3, bucket):
     for key, size in ("a", 10), ("b", 9000), ("a", 20):
         s3.put_object(Bucket=bucket, Key=key, Body=bytes(size))
     wait_usage(shared, bucket, objects=2, bytes=9020)
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    set_versioning(s3, bucket, "Enabled")
     s3.put_object(Bucket=bucket, Key="a", Body=bytes(5))
     s3.delete_object(Bucket=bucket, Key="b")
     upload = s3.create_multipart_upload(Bucket=bucket, Key="c")["UploadId"]

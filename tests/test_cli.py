@@ -10,12 +10,7 @@ import pytest
 from botocore.exceptions import ClientError
 
 from cluster import BINARY, Key, clean_env, run, wait_until
-
-
-def complaint(target, *arguments):
-    done = target.cli(*arguments, check=False)
-    assert (done.returncode, done.stdout) == (1, ""), done.stderr
-    return done.stderr
+from probes import complaint
 
 
 def unique(stem):

@@ -5,9 +5,7 @@ import os
 import pytest
 
 from cluster import Cluster, wait_until
-from test_cli import complaint
-
-MIB = 1 << 20
+from probes import MIB, complaint, rot, status
 
 
 def roles(version):
@@ -15,7 +13,7 @@ def roles(version):
 
 
 def standing(cluster, node):
-    return next(found["standing"] for found in cluster.json("status")["nodes"] if found["id"] == node.id)
+    return status(node, cluster.running()[0])["standing"]
 
 
 def fill(cluster, count, size):
@@ -26,14 +24,6 @@ def fill(cluster, count, size):
         s3.put_object(Bucket=bucket, Key=key, Body=body)
     wait_until(lambda: all(report["blocks"]["blocks"] == count for report in cluster.json("stats").values()))
     return bucket, bodies
-
-
-def damage(node, body):
-    """Flips a byte in the node's copy of an incompressible block."""
-    (path,) = [path for path in node.data_dir.rglob("*") if path.is_file() and body[:64] in path.read_bytes()]
-    with path.open("r+b") as file:
-        file.seek(file.read().index(body[:64]))
-        file.write(bytes([body[0] ^ 1]))
 
 
 def test_a_first_layout_is_staged_previewed_and_applied_through_any_node(new_cluster):
@@ -189,14 +179,14 @@ def test_repair_tables_counts_rows_and_worker_list_shows_the_work(new_cluster):
 def test_scrub_counts_what_it_repairs_and_lost_blocks_are_listed_with_their_objects(cluster: Cluster):
     a = cluster.nodes[0]
     bucket, bodies = fill(cluster, 3, 100_000)
-    damage(a, bodies["key0"])
+    rot(a, bodies["key0"])
     (run,) = a.json("repair", "scrub", "start")
     assert (run["examined"], run["repaired"], run["failed"]) == (3, 1, 0)
     assert a.json("block", "list-errors")["blocks"] == {}
     assert [run["repaired"] for run in a.json("repair", "blocks", "-a")] == [0, 0, 0]
 
     for node in cluster.nodes:
-        damage(node, bodies["key1"])
+        rot(node, bodies["key1"])
     done = a.cli("repair", "scrub", "-a", check=False)
     assert done.returncode == 1
     assert "block list-errors" in done.stdout

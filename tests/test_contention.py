@@ -12,6 +12,7 @@ import deltalake
 import pyarrow
 import pytest
 
+from boto_helpers import set_versioning
 from cluster import REGION, wait_until
 from traffic import NO_ANSWER, Client, for_each
 
@@ -166,7 +167,7 @@ def test_delta_lake_writers_lose_no_commit(shared, bucket, full, figure):
 
 def test_a_key_with_many_versions_serves_its_newest(shared, s3, bucket, full, figure):
     count, samples = (100_000, 300) if full else (60, 5)
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    set_versioning(s3, bucket, "Enabled")
 
     def fill(share):
         with closing(Client(shared.nodes[share % 3], bucket)) as client:

@@ -3,7 +3,7 @@
 import shutil
 
 from cluster import wait_until
-from probes import check_alone
+from probes import check_alone, complaint
 from traffic import check_objects, delete_objects, put_objects
 
 SIZE = 20_000
@@ -20,9 +20,7 @@ def stored(node, name):
 
 def refusal(node, settings):
     node.configure(settings)
-    done = node.cli("server", check=False, timeout=30)
-    assert done.returncode != 0
-    return done.stderr
+    return complaint(node, "server", timeout=30)
 
 
 def test_data_is_shared_out_by_capacity_and_a_read_only_disk_gets_none(new_cluster):

@@ -5,14 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from cluster import wait_until
-from probes import BLOCK, Holdings, bring_up, check_alone, holdings, report, status, take_down, wait_holdings
+from probes import BLOCK, Holdings, bring_up, check_alone, complaint, holdings, report, status, take_down, wait_holdings
 from traffic import check_objects, listing, put_objects
-
-
-def refusal(node, *command):
-    done = node.cli(*command, check=False)
-    assert done.returncode != 0, done.stdout
-    return done.stdout + done.stderr
 
 
 def test_a_layout_that_breaks_a_rule_is_refused_with_the_reason(cluster):
@@ -32,10 +26,10 @@ def test_a_layout_that_breaks_a_rule_is_refused_with_the_reason(cluster):
     for changes, reason in cases:
         for change in changes:
             a.cli("layout", *change)
-        assert reason in refusal(a, "layout", "apply")
+        assert reason in complaint(a, "layout", "apply")
         a.cli("layout", "revert", "--yes")
     a.cli("layout", "assign", c.id, "--capacity", "2G")
-    assert "the next layout version is 2" in refusal(a, "layout", "apply", "--version", 3)
+    assert "the next layout version is 2" in complaint(a, "layout", "apply", "--version", 3)
     assert [node.json("layout", "show")["version"] for node in cluster.running()] == [1, 1, 1]
 
 
@@ -76,9 +70,9 @@ def test_after_a_lost_quorum_the_dead_are_skipped_and_their_rows_wait_for_an_ope
     d, e = cluster.add_node(), cluster.add_node()
     a.cli("layout", "replace", b.id, d.id)
     a.cli("layout", "replace", c.id, e.id)
-    assert "skip-dead-nodes" in refusal(a, "layout", "apply")
+    assert "skip-dead-nodes" in complaint(a, "layout", "apply")
 
-    warning = refusal(a, "layout", "skip-dead-nodes")
+    warning = complaint(a, "layout", "skip-dead-nodes")
     for words in [b.id[:8], c.id[:8], "256 of 256 partitions have lost their quorum", "--yes"]:
         assert words in warning
     assert a.json("layout", "show")["version"] == 1

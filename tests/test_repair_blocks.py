@@ -16,19 +16,11 @@ from probes import (
     cpu_seconds,
     repaired,
     report,
+    rot,
     segments,
     wait_holdings,
 )
 from traffic import NO_ANSWER, Client, check_objects, put_objects
-
-
-def rot(node, block):
-    """Flips one bit of the node's copy of a block that does not compress."""
-    places = [(path, path.read_bytes().find(block)) for path in segments(node)]
-    ((path, offset),) = [(path, offset) for path, offset in places if offset >= 0]
-    with path.open("r+b") as file:
-        file.seek(offset + len(block) // 2)
-        file.write(bytes([block[len(block) // 2] ^ 1]))
 
 
 def scrub(node):

@@ -4,8 +4,9 @@ import json
 
 import pytest
 
+from boto_helpers import read, refused, set_versioning
 from cluster import wait_until
-from rawclient import RawClient, read, refused
+from rawclient import RawClient
 
 EVERYONE = "http://acs.amazonaws.com/groups/global/AllUsers"
 DENIED = (403, "AccessDenied")
@@ -70,7 +71,7 @@ def test_an_object_is_public_only_while_its_acl_says_so(shared, bucket):
 
 
 def test_each_version_has_its_own_acl_and_needs_its_own_action(s3, raw, bucket):
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    set_versioning(s3, bucket, "Enabled")
     old, new = (s3.put_object(Bucket=bucket, Key="k", Body=body)["VersionId"] for body in [b"old", b"new"])
     put_policy(s3, bucket, statement(bucket, "GetObject DeleteObject"))
     assert raw.unsigned("GET", f"/{bucket}/k").body == b"new"
@@ -96,7 +97,7 @@ def test_an_acl_that_we_cannot_keep_changes_nothing(s3, raw, guest, guest_key, b
 
 
 def test_only_who_may_list_learns_that_a_key_is_missing(shared, s3, raw, bucket):
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    set_versioning(s3, bucket, "Enabled")
     for key in ["private", "secret", "deleted"]:
         s3.put_object(Bucket=bucket, Key=key, Body=b"v", Tagging=f"kind={key}")
     s3.delete_object(Bucket=bucket, Key="deleted")

@@ -4,8 +4,9 @@ from datetime import timedelta
 
 import pytest
 
+from boto_helpers import read, refused
 from cluster import Key
-from rawclient import RawClient, checksum, read, refused
+from rawclient import RawClient, checksum
 
 
 def test_a_wrong_secret_or_key_is_refused(shared, raw, bucket):

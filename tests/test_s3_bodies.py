@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import pytest
 
+from boto_helpers import read, refused
 from cluster import Key
-from rawclient import ALGORITHMS, UNSIGNED, RawClient, checksum, in_http_chunks, read, refused, sha256
+from rawclient import ALGORITHMS, UNSIGNED, RawClient, checksum, in_http_chunks, sha256
 
 CHUNKS = [b"a" * 9000, b"\r\n0\r\n" * 2000, b"end"]
 DATA = b"".join(CHUNKS)

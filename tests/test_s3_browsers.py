@@ -5,14 +5,11 @@ import os
 
 import pytest
 
-from rawclient import Request, b64, checksum, etag, form_body, read, refused
+from boto_helpers import keys, read, refused
+from rawclient import Request, b64, checksum, etag, form_body
 
 DENIED = (403, "AccessDenied")
 ORIGIN = {"origin": "https://app.example.test"}
-
-
-def keys(s3, bucket):
-    return [found["Key"] for found in s3.list_objects(Bucket=bucket).get("Contents", [])]
 
 
 def with_fields(form, fields):
@@ -60,7 +57,7 @@ def test_a_form_that_breaks_its_policy_stores_nothing(shared, s3, raw, bucket):
     assert raw.post_form(reader.generate_presigned_post(bucket, "k"), b"value").error == DENIED
     headers, body = form_body(form["fields"], b"value")
     assert raw.unsigned("POST", form["url"], body[:-20], headers).error == (400, "MalformedPOSTRequest")
-    assert keys(s3, bucket) == []
+    assert keys(s3, bucket) == set()
 
     # The policy does not cover the request's own headers, so they must not count.
     assert raw.unsigned("POST", form["url"], body, headers | {"x-amz-acl": "public-read"}).status == 204
@@ -180,4 +177,4 @@ def test_a_form_refuses_what_it_would_not_act_on(s3, raw, bucket):
         ({"x-amz-expected-bucket-owner": "another"}, DENIED),
     ]:
         assert raw.unsigned("POST", form["url"], body, headers | header).error == expected, header
-    assert keys(s3, bucket) == []
+    assert keys(s3, bucket) == set()

@@ -4,8 +4,9 @@ import secrets
 
 import pytest
 
+from boto_helpers import read, refused
 from cluster import REGION
-from rawclient import RawClient, read, refused
+from rawclient import RawClient
 
 
 def names(s3, **options):

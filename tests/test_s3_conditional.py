@@ -2,7 +2,8 @@
 
 import pytest
 
-from rawclient import etag, read, refused
+from boto_helpers import read, refused, set_versioning
+from rawclient import etag
 
 
 def put(s3, bucket, body, **condition):
@@ -28,7 +29,7 @@ def complete(s3, bucket, body, **condition):
 @pytest.fixture(params=[None, "Enabled", "Suspended"])
 def any_bucket(request, s3, bucket):
     if request.param:
-        s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": request.param})
+        set_versioning(s3, bucket, request.param)
     return bucket
 
 

@@ -5,7 +5,8 @@ import random
 
 import pytest
 
-from rawclient import b64, checksum, etag, read, refused
+from boto_helpers import read, refused
+from rawclient import b64, checksum, etag
 
 FRAME = 64 << 10
 KEY, OTHER = random.Random(1).randbytes(32), random.Random(2).randbytes(32)

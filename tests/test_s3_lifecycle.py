@@ -5,8 +5,8 @@ from email.utils import format_datetime
 
 import pytest
 
+from boto_helpers import keys, refused, set_versioning, versions
 from cluster import Cluster, wait_until
-from rawclient import refused
 from traffic import put_objects
 
 DAILY = {"Expiration": {"Days": 1}}
@@ -25,18 +25,9 @@ def set_rules(s3, bucket, *rules):
     s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": rules})
 
 
-def keys(s3, bucket):
-    return {entry["Key"] for entry in s3.list_objects_v2(Bucket=bucket).get("Contents", [])}
-
-
-def versions(s3, bucket):
-    listing = s3.list_object_versions(Bucket=bucket)
-    return [[entry["VersionId"] for entry in listing.get(kind, [])] for kind in ("Versions", "DeleteMarkers")]
-
-
 def versioned_bucket(cluster):
     s3, bucket = cluster.nodes[0].s3(), cluster.new_bucket()
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    set_versioning(s3, bucket, "Enabled")
     return s3, bucket
 
 

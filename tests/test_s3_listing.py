@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from rawclient import etag, refused
+from boto_helpers import refused
+from rawclient import etag
 
 KEYS = ["a", "a/", "a/1", "a/2", "a/b/1", "a0", "b//c", "d/1", "d/2", "e", "x y", "x+y", "5%", "é/z"]
 

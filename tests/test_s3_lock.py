@@ -7,8 +7,8 @@ from datetime import datetime, timedelta, timezone
 import pytest
 from botocore.exceptions import ClientError
 
+from boto_helpers import read, refused, set_versioning
 from cluster import wait_until
-from rawclient import read, refused
 
 BYPASS = {"BypassGovernanceRetention": True}
 
@@ -56,7 +56,7 @@ def test_compliance_retention_yields_to_nobody(s3, locked):
         with refused(403, "AccessDenied"):
             s3.put_object_retention(**version, Retention=weaker, **BYPASS)
     with refused(409, "InvalidBucketState"):
-        s3.put_bucket_versioning(Bucket=locked, VersioningConfiguration={"Status": "Suspended"})
+        set_versioning(s3, locked, "Suspended")
     s3.put_object(Bucket=locked, Key="k", Body=b"ransom")
     s3.delete_object(Bucket=locked, Key="k")
     with refused(409, "BucketNotEmpty"):

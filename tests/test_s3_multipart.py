@@ -5,7 +5,8 @@ import random
 
 import pytest
 
-from rawclient import b64, checksum, digest, etag, read, refused
+from boto_helpers import read, refused
+from rawclient import b64, checksum, digest, etag
 
 FIRST = random.Random(2).randbytes((5 << 20) + 3)
 LAST = b"the last part may be small"

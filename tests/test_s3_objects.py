@@ -5,9 +5,10 @@ from datetime import timedelta
 
 import pytest
 
-from rawclient import ALGORITHMS, b64, checksum, digest, etag, read, refused
+from boto_helpers import read, refused
+from probes import MIB
+from rawclient import ALGORITHMS, b64, checksum, digest, etag
 
-MIB = 1 << 20
 LARGE = random.Random(1).randbytes(3 * MIB + 17)
 STORED = {
     "CacheControl": "max-age=60",

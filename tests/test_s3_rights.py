@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import pytest
 
+from boto_helpers import read
 from cluster import ROOT, Key
-from rawclient import RawClient, etag, form_body, read
+from rawclient import RawClient, etag, form_body
 
 BUCKET, OBJECT, UPLOAD = "/{bucket}", "/{bucket}/k", "/{bucket}/k?uploadId={upload}"
 ANY = "read|write|owner"

@@ -5,8 +5,9 @@ from email.utils import formatdate
 
 import pytest
 
+from boto_helpers import read, refused, set_versioning
 from cluster import Key
-from rawclient import RawClient, b64, read, refused
+from rawclient import RawClient, b64
 
 MISMATCH = (403, "SignatureDoesNotMatch")
 
@@ -76,7 +77,7 @@ def test_a_virtual_host_is_signed_as_a_path_and_the_version_can_be_turned_off(ne
 
 
 def test_a_url_for_one_version_cannot_be_made_to_read_the_current_one(s3, old, raw, bucket):
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    set_versioning(s3, bucket, "Enabled")
     version, _ = (s3.put_object(Bucket=bucket, Key="k", Body=body)["VersionId"] for body in [b"shared", b"private"])
     names = {"Bucket": bucket, "Key": "k", "VersionId": version, "ResponseContentLanguage": "a&b"}
     url = old.generate_presigned_url("get_object", names)

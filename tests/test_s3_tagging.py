@@ -4,7 +4,8 @@ import random
 
 import pytest
 
-from rawclient import b64, checksum, etag, read, refused
+from boto_helpers import read, refused, set_versioning
+from rawclient import b64, checksum, etag
 
 KEY = b"k" * 32
 SSE_C = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": b64(KEY), "SSECustomerKeyMD5": checksum("md5", KEY)}
@@ -35,7 +36,7 @@ def test_tags_change_without_changing_the_object(s3, bucket):
 
 def test_each_version_has_its_own_tags(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Tagging="first=1")
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    set_versioning(s3, bucket, "Enabled")
     s3.put_object_tagging(Bucket=bucket, Key="k", Tagging=tag_set(first="2"))
     s3.put_object(Bucket=bucket, Key="k", Tagging="second=1")
     assert tags_of(s3, bucket, "k", VersionId="null") == {"first": "2"}

@@ -5,12 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from boto_helpers import read, refused, set_versioning, versions
 from cluster import wait_until
-from rawclient import read, refused
-
-
-def set_versioning(s3, bucket, status):
-    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": status})
 
 
 @pytest.fixture
@@ -21,11 +17,6 @@ def versioned(s3, bucket):
 
 def put(s3, bucket, body, key="k"):
     return s3.put_object(Bucket=bucket, Key=key, Body=body).get("VersionId")
-
-
-def versions(s3, bucket):
-    listing = s3.list_object_versions(Bucket=bucket)
-    return [[entry["VersionId"] for entry in listing.get(kind, [])] for kind in ("Versions", "DeleteMarkers")]
 
 
 def test_removing_the_newest_version_uncovers_the_one_before(shared, s3, versioned):

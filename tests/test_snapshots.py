@@ -9,6 +9,7 @@ import pytest
 from botocore.exceptions import ClientError
 
 from cluster import BINARY, run, wait_until
+from probes import complaint, segments
 
 # Deleted objects lose their blocks and tombstones within seconds.
 HASTY = {"repair": {"release_delay": "0s", "grace_period": "2s", "pace": 0}}
@@ -30,7 +31,7 @@ def contents(node, bucket, *, without=()):
 
 
 def stored(node):
-    return b"".join(path.read_bytes() for path in sorted((node.data_dir / "segments").iterdir()))
+    return b"".join(path.read_bytes() for path in segments(node))
 
 
 def snapshot(node):
@@ -39,12 +40,6 @@ def snapshot(node):
 
 def restore(node, which="latest", *options):
     return node.json("meta", "restore", which, "--yes", *options)
-
-
-def refusal(node, *arguments):
-    done = node.cli(*arguments, check=False, timeout=30)
-    assert done.returncode == 1, done.stdout
-    return done.stderr
 
 
 def lose_metadata(node):
@@ -72,9 +67,9 @@ def test_a_single_node_goes_back_to_its_snapshot_and_says_what_is_lost(alone):
     gone = before.pop("deleted-since")
     wait_until(lambda: gone not in stored(alone), "the deleted block to be trimmed")
     lose_metadata(alone)
-    assert "carport meta restore" in refusal(alone, "server")
+    assert "carport meta restore" in complaint(alone, "server", timeout=30)
 
-    assert "add --yes" in refusal(alone, "meta", "restore", "latest")
+    assert "add --yes" in complaint(alone, "meta", "restore", "latest")
     told = alone.cli("meta", "restore", "latest", "--yes").stdout
     assert "are lost" in told and "come back" in told and "1 block of" in told
     alone.start("--single-node")
@@ -111,21 +106,21 @@ def test_nothing_is_freed_before_the_choice_so_a_wrong_restore_can_be_undone(alo
 
 def test_a_restore_that_would_do_harm_is_refused_and_changes_nothing(alone, new_cluster):
     bucket = alone.cluster.new_bucket()
-    assert "has no snapshot of this node" in refusal(alone, "meta", "restore", "latest", "--yes")
+    assert "has no snapshot of this node" in complaint(alone, "meta", "restore", "latest", "--yes")
     bodies, good = put(alone, bucket, "a"), snapshot(alone)
-    assert "in use" in refusal(alone, "meta", "restore", good, "--yes")
+    assert "in use" in complaint(alone, "meta", "restore", good, "--yes")
     stranger = new_cluster().add_node()
     foreign, old_id = snapshot(stranger), alone.id
     alone.stop()
 
-    assert "choose a snapshot of this node" in refusal(alone, "meta", "restore", foreign, "--yes")
-    assert "is not a snapshot" in refusal(alone, "meta", "restore", alone.data_dir, "--yes")
+    assert "choose a snapshot of this node" in complaint(alone, "meta", "restore", foreign, "--yes")
+    assert "is not a snapshot" in complaint(alone, "meta", "restore", alone.data_dir, "--yes")
     damaged = shutil.copytree(good, alone.dir / "damaged")
     table = max(damaged.glob("*.sst"), key=lambda path: path.stat().st_size)
     table.write_bytes(b"\xff" * 20 + table.read_bytes()[20:])
-    assert "metadata is as it was" in refusal(alone, "meta", "restore", damaged, "--yes")
+    assert "metadata is as it was" in complaint(alone, "meta", "restore", damaged, "--yes")
     unmounted = alone.data_dir.rename(alone.dir / "unmounted")
-    assert "--without-blocks" in refusal(alone, "meta", "restore", good, "--yes")
+    assert "--without-blocks" in complaint(alone, "meta", "restore", good, "--yes")
     unmounted.rename(alone.data_dir)
 
     by_hand = shutil.copytree(alone.metadata_dir, alone.dir / "by-hand", ignore=shutil.ignore_patterns("rocksdb"))
@@ -179,7 +174,8 @@ def test_a_restored_node_neither_votes_nor_brings_deleted_objects_back(new_clust
     for node in (b, c):
         with pytest.raises(ClientError, match=r"ServiceUnavailable|SlowDown"):
             node.s3().get_object(Bucket=bucket, Key="later")
-    assert "no snapshot was taken on" in refusal(b, "meta", "snapshot", "--all")
+    done = b.cli("meta", "snapshot", "--all", check=False)
+    assert done.returncode == 1 and "no snapshot was taken on" in done.stderr
 
     a.start()
     cluster.wait_connected()
@@ -211,7 +207,7 @@ def test_a_cluster_that_lost_all_its_metadata_goes_back_to_its_snapshots(new_clu
         assert restore(node)["role"]["zone"] == f"zone-{node.name}"
         node.start()
     cluster.wait_connected()
-    assert "no layout" in refusal(nodes[0], "repair", "salvage", "--yes")
+    assert "no layout" in complaint(nodes[0], "repair", "salvage", "--yes")
 
     for node in nodes:
         cluster.assign(node)

@@ -6,9 +6,10 @@ import ssl
 
 import pytest
 
+from boto_helpers import read
 from certificates import Authority
 from cluster import free_port, s3_client, wait_until
-from rawclient import RawClient, checksum, read
+from rawclient import RawClient, checksum
 
 
 @pytest.fixture

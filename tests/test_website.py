@@ -4,8 +4,9 @@ import json
 
 import pytest
 
+from boto_helpers import refused
 from cluster import Cluster, free_port
-from rawclient import Connection, RawClient, Request, etag, refused
+from rawclient import Connection, RawClient, Request, etag
 
 PAGES = {"index.html": b"home", "docs/index.html": b"docs", "a b.txt": b"0123456789", "404.html": b"lost"}
 
