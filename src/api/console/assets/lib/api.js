@@ -7,8 +7,8 @@ export const isSignedIn = () => sessionStorage.getItem(TOKEN) !== null;
 const authorization = (token = sessionStorage.getItem(TOKEN)) => `Bearer ${token}`;
 
 export async function signIn(token) {
-  const wrong = new Error("that is not this node's admin_token");
-  if (!/^[!-~]+$/.test(token)) throw wrong;
+  // Anything else could not go into a header.
+  if (!/^[!-~]+$/.test(token)) throw new Error("that is not this node's admin_token");
   await post("v1/GetIdentity", {}, token);
   sessionStorage.setItem(TOKEN, token);
 }

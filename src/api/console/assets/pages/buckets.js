@@ -4,10 +4,9 @@ import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { attempt, confirm, dialog, field, toast } from "../lib/forms.js";
 import { count, date, size } from "../lib/format.js";
-import { icon } from "../lib/icons.js";
 import { live } from "../lib/live.js";
 import { badge, button, card, empty, name, pageHead, table } from "../lib/widgets.js";
-import { addGrant, bucketHref, grantColumns, keyLink } from "./grants.js";
+import { addGrant, bucketHref, bucketLink, grantColumns, keyLink } from "./grants.js";
 
 /** More would crowd a row; the bucket's own page has them all. */
 const KEYS_SHOWN = 3;
@@ -20,7 +19,6 @@ export function buckets(view) {
   }
   const head = (about) =>
     pageHead("Buckets", { about, actions: button("Create bucket", create, { kind: "primary", symbol: "plus" }) });
-  const link = (bucket) => h("a.with-icon", { href: bucketHref(bucket.name) }, icon("bucket"), name(bucket.name));
   const keys = ({ keys }) =>
     h(
       "div.badges",
@@ -29,7 +27,7 @@ export function buckets(view) {
       !keys.length && h("span.muted", "None"),
     );
   const columns = [
-    ["Name", link],
+    ["Name", bucketLink],
     ["Keys with access", keys],
     ["Created", (bucket) => date(bucket.created), "date"],
   ];

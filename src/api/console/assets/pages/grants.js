@@ -4,6 +4,7 @@ import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { attempt, choice, dialog, select } from "../lib/forms.js";
 import { visible } from "../lib/format.js";
+import { icon } from "../lib/icons.js";
 import { button, name } from "../lib/widgets.js";
 
 const RIGHTS = [
@@ -13,7 +14,9 @@ const RIGHTS = [
 ];
 
 export const bucketHref = (bucket) => `#/buckets/${encodeURIComponent(bucket)}`;
-export const keyHref = (id) => `#/keys/${encodeURIComponent(id)}`;
+export const bucketLink = (bucket) =>
+  h("a.with-icon", { href: bucketHref(bucket.name) }, icon("bucket"), name(bucket.name));
+const keyHref = (id) => `#/keys/${encodeURIComponent(id)}`;
 export const keyLink = (key) => [
   h("a", { href: keyHref(key.id) }, name(key.name || "Unnamed")),
   h("small", h("code", key.id)),

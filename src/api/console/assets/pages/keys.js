@@ -4,10 +4,9 @@ import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { attempt, choice, confirm, copyable, dialog, field, shown, toast } from "../lib/forms.js";
 import { count, date } from "../lib/format.js";
-import { icon } from "../lib/icons.js";
 import { live } from "../lib/live.js";
 import { badge, button, card, empty, facts, name, pageHead, table } from "../lib/widgets.js";
-import { addGrant, bucketHref, grantColumns, keyLink } from "./grants.js";
+import { addGrant, bucketLink, grantColumns, keyLink } from "./grants.js";
 import { s3Address } from "./share.js";
 
 const hasExpired = (key) => Boolean(key.expires) && new Date(key.expires) <= new Date();
@@ -93,7 +92,6 @@ export function key(view, id) {
 
   function draw([key, address]) {
     const add = attempt(() => addGrant({ key: key.id }).then(page.refresh));
-    const link = (bucket) => h("a.with-icon", { href: bucketHref(bucket.name) }, icon("bucket"), name(bucket.name));
     const columns = grantColumns((bucket) => ({ bucket: bucket.name, key: key.id, label: bucket.name }), page.refresh);
     const expiry = key.expires ? ` · ${hasExpired(key) ? "Expired" : "Expires"} ${date(key.expires)}` : "";
     const actions = button("Delete key", () => remove(key), { kind: "bad", symbol: "trash" });
@@ -104,7 +102,7 @@ export function key(view, id) {
         "Buckets",
         { actions: button("Grant access", add, { symbol: "plus" }) },
         key.buckets.length
-          ? table(key.buckets, (bucket) => bucket.name, [["Bucket", link], ...columns])
+          ? table(key.buckets, (bucket) => bucket.name, [["Bucket", bucketLink], ...columns])
           : empty("bucket", "This key may use no bucket", "Grant it access to one."),
       ),
     ];
