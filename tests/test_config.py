@@ -6,6 +6,7 @@ import socket
 import pytest
 
 from cluster import BINARY, ROOT, Node, free_port, run, wait_until
+from probes import complaint
 
 SECRET = "0123456789abcdef" * 4
 BASE = f'metadata_dir = "meta"\ndata_dir = "data"\nrpc_secret = "{SECRET}"\n'
@@ -250,3 +251,15 @@ def test_two_servers_cannot_share_directories(node):
     done = run(BINARY, "-c", node.config_file, "server", env=env, check=False, timeout=30)
     assert "in use by another Carport process" in done.stderr
     assert node.peers_up() == {node.id}
+
+
+def test_a_database_that_does_not_open_is_not_said_to_be_in_use(node):
+    database = node.dir / "block-device/rocksdb"
+    node.configure({"metadata_dir": database.parent})
+    node.start()
+    node.stop()
+    (database / "CURRENT").unlink()
+    assert "CURRENT: does not exist" in complaint(node, "server", timeout=30)
+    (database / "LOCK").unlink()
+    (database / "LOCK").mkdir()
+    assert "LOCK: Is a directory" in complaint(node, "server", timeout=30)

@@ -146,8 +146,7 @@ impl Disks {
         let is_new = metadata_owner.is_none();
         create_private(metadata_dir).map_err(unusable(metadata_dir))?;
         let kv = Rocks::open(&database, is_new, config.metadata_fsync, config.memory_bytes).map_err(|fault| {
-            let locked = matches!(&fault, Fault::Disk(message) if message.contains("lock"));
-            if locked { OpenError::InUse(metadata_dir.clone()) } else { unusable(metadata_dir)(fault) }
+            if is_locked(&fault) { OpenError::InUse(metadata_dir.clone()) } else { unusable(metadata_dir)(fault) }
         })?;
         let node = identity(env, &kv, is_new).map_err(unusable(metadata_dir))?;
         check_owner(Some(node))?;
@@ -171,6 +170,12 @@ impl Disks {
 
 fn unusable<E: Into<Fault>>(path: &Path) -> impl FnOnce(E) -> OpenError {
     move |error| OpenError::Unusable(path.into(), error.into())
+}
+
+/// RocksDB has no code for this. Its messages quote paths, so no single word will do.
+fn is_locked(fault: &Fault) -> bool {
+    let phrases = ["IO error: While lock file", "IO error: lock hold by current process"];
+    matches!(fault, Fault::Disk(message) if phrases.iter().any(|phrase| message.starts_with(phrase)))
 }
 
 /// Checks that no data directory has gone missing, then marks the new ones and records them all.
