@@ -7,7 +7,7 @@ use super::session::Session;
 use super::terminal::Consent;
 use super::text::{Page, count, rights};
 use crate::api::admin::{Change, CreateKey, Credentials, DeleteExpiredKeys, DeleteKey, GetKey, ImportKey, KeyInfo};
-use crate::api::admin::{ListKeys, SetKey, UpdateKey};
+use crate::api::admin::{ListKeys, SetKey, SetKeyRights};
 
 const UNNAMED: &str = "Unnamed key";
 
@@ -106,8 +106,12 @@ impl Command {
             }
             Self::List => session.run(ListKeys, |keys| list_page(keys)).await,
             Self::Info { key, show_secret } => session.run(GetKey { key, show_secret }, info_page).await,
-            Self::Allow(Permission { key, .. }) => session.run(UpdateKey { key, create_bucket: true }, info_page).await,
-            Self::Deny(Permission { key, .. }) => session.run(UpdateKey { key, create_bucket: false }, info_page).await,
+            Self::Allow(Permission { key, .. }) => {
+                session.run(SetKeyRights { key, create_bucket: true }, info_page).await
+            }
+            Self::Deny(Permission { key, .. }) => {
+                session.run(SetKeyRights { key, create_bucket: false }, info_page).await
+            }
             Self::Delete { key, consent } => {
                 let KeyInfo { id, name, .. } = session.call(GetKey { key, show_secret: false }).await?;
                 consent.require(&format!("delete key {id} ({name})"))?;

@@ -52,7 +52,7 @@ pub use list_versions::VersionEntry;
 pub use listing::{ListQuery, Listed, Listing};
 pub use lock::{BucketLock, Governance, LockMode, Period, Protection, Retention};
 pub use multipart::{Expected, MAX_PARTS, OpenUpload, PartChoice};
-pub use object::{Attributes, ETag, Headers, ListedObject, Object, Tags};
+pub use object::{Attributes, ETag, Headers, ListedObject, MAX_KEY_BYTES, Object, Tags};
 pub use objects::Deleted;
 pub use ownership::Ownership;
 pub use upload::{Part, Upload, UploadId, ended_uploads, part_audits};

@@ -16,6 +16,9 @@ use crate::fault::Result;
 use crate::store::Txn;
 use crate::table::{Entry, Schema, TableId};
 
+/// The longest key that S3 allows.
+pub const MAX_KEY_BYTES: usize = 1024;
+
 /// Content-Type, user metadata and the like: lower-case names, with values as they were sent.
 pub type Headers = Vec<(String, Bytes)>;
 

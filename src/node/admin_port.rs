@@ -1,18 +1,17 @@
 //! Opens the admin port, and tells the operator what it serves.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tracing::{info, warn};
 
 use super::config::Config;
-use super::write_private;
+use super::secrets;
 use crate::api::admin::port::Tokens;
 use crate::env::Env;
 
 /// A single node without a config file makes its own admin token, once.
 pub fn tokens(env: &Env, config: &Config) -> Result<Tokens> {
     if let Some(path) = config.kept_token().filter(|path| config.single_node && !path.exists()) {
-        write_private(&path, &format!("{}\n", hex::encode(env.random::<32>())))
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        secrets::make_own(env, &path)?;
     }
     config.tokens()
 }

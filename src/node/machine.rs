@@ -1,9 +1,7 @@
 //! What a node needs from the machine: ports, writable folders and file descriptors.
 
-use std::fs::File;
-use std::io::{self, ErrorKind, Write};
+use std::io::ErrorKind;
 use std::net::SocketAddr;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -103,14 +101,4 @@ pub fn raise_open_files_limit() {
     {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
-}
-
-/// Writes a file that only its owner can read, durably, and whole or not at all.
-pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
-    let draft = path.with_added_extension("new");
-    let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(text.as_bytes())?;
-    file.sync_all()?;
-    std::fs::rename(draft, path)?;
-    std::path::absolute(path)?.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())
 }

@@ -26,8 +26,7 @@ use crate::rpc::{AddressBook, Mesh, MeshConfig, Router, Rpc};
 use crate::store::{Disks, Store};
 use config::Config;
 pub use first_run::Welcome;
-pub use machine::write_private;
-pub use secrets::create_missing_secrets;
+pub use secrets::{create_missing_secrets, write_private};
 
 const ADDRESS_BOOK: &str = "peers";
 /// After the address book could not be stored.
@@ -58,7 +57,7 @@ impl Node {
         config.admin.bind = config.admin.bind.filter(|_| listeners.admin.is_some());
 
         let Disks { node: me, kv, volume } = Disks::open(&env, &config.disks)?;
-        let secret = secret.map_or_else(|| make_secret(&env, &config), Ok)?;
+        let secret = secret.map_or_else(|| secrets::make_own(&env, &config.kept_secret()), Ok)?;
         let tokens = admin_port::tokens(&env, &config)?;
         let (store, router) = (Store::new(env.clone(), kv), Arc::<Router>::default());
         let mesh_config = MeshConfig {
@@ -117,13 +116,6 @@ impl Node {
         mesh.stop();
         info!("stopped");
     }
-}
-
-fn make_secret(env: &Env, config: &Config) -> Result<[u8; 32]> {
-    let (secret, path) = (env.random(), config.kept_secret());
-    write_private(&path, &format!("{}\n", hex::encode(secret)))
-        .with_context(|| format!("cannot write {}", path.display()))?;
-    Ok(secret)
 }
 
 fn announce(config: &Config, core: &Core) {

@@ -7,15 +7,12 @@
 mod marker;
 mod restore;
 
-use std::fs::DirBuilder;
-use std::io;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::files::{Files, sync_dir};
+use super::files::{Files, create_private};
 use super::rocks::Rocks;
-use super::volumes::Volumes;
+use super::volumes::{DataDir, DirUse, Volumes};
 use super::{Batch, Kv, Space, Volume, decode, encode};
 use crate::env::Env;
 use crate::fault::{Fault, Result};
@@ -27,28 +24,6 @@ const DATABASE: &str = "rocksdb";
 const IDENTITY: &[u8] = b"node";
 /// The number and the last path of each data directory.
 const DATA_DIRS: &[u8] = b"data directories";
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct DataDir {
-    pub path: PathBuf,
-    pub usage: DirUse,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DirUse {
-    /// Its share of new data, beside the other directories. It is no limit.
-    Capacity(u64),
-    /// It takes no new data.
-    ReadOnly,
-    /// The operator says that it is lost, or that its files were moved to another.
-    Gone,
-}
-
-impl DataDir {
-    pub fn only(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), usage: DirUse::Capacity(u64::MAX) }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct DiskConfig {
@@ -232,12 +207,4 @@ fn identity(env: &Env, kv: &dyn Kv, may_create: bool) -> Result<NodeId> {
         }
         None => Err(Fault::Corrupt("the database has lost the node's id".into())),
     }
-}
-
-/// The directories hold secret keys and users' data.
-pub(super) fn create_private(dir: &Path) -> io::Result<()> {
-    let created: Vec<_> =
-        std::path::absolute(dir)?.ancestors().take_while(|d| !d.exists()).map(PathBuf::from).collect();
-    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-    created.iter().filter_map(|dir| dir.parent()).try_for_each(sync_dir)
 }

@@ -1,9 +1,9 @@
 //! The block volume on a real file system.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, IoSlice, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -168,6 +168,14 @@ pub(super) fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> 
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
     }
+}
+
+/// The directories hold secret keys and users' data.
+pub(super) fn create_private(dir: &Path) -> io::Result<()> {
+    let created: Vec<_> =
+        std::path::absolute(dir)?.ancestors().take_while(|d| !d.exists()).map(PathBuf::from).collect();
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    created.iter().filter_map(|dir| dir.parent()).try_for_each(sync_dir)
 }
 
 pub(super) fn sync_dir(dir: &Path) -> io::Result<()> {

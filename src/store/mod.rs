@@ -21,7 +21,7 @@ use serde::de::DeserializeOwned;
 
 use crate::env::{Env, Started};
 use crate::fault::Result;
-pub use dirs::{DataDir, DirUse, DiskConfig, Disks, Draft, Restore, RestoreError};
+pub use dirs::{DiskConfig, Disks, Draft, Restore, RestoreError};
 #[cfg(test)]
 pub use disk::Visitor;
 pub use disk::{Batch, KeyRange, Kv, Room, SegmentId, Space, Step, Volume, after, prefix_end};
@@ -32,6 +32,7 @@ pub use snapshot::{Origin, Snapshot};
 #[cfg(test)]
 pub use tests::on_real_disks;
 pub use txn::Txn;
+pub use volumes::{DataDir, DirUse};
 
 /// Large enough that a sync is shared widely, small enough that no one waits long behind it.
 const COMMIT_BYTES: usize = 4 << 20;

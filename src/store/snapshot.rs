@@ -8,8 +8,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use super::Kv;
-use super::dirs::create_private;
-use super::files::{room, sync_dir, unless_missing};
+use super::files::{create_private, room, sync_dir, unless_missing};
 use crate::env::Time;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;

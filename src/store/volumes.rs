@@ -11,10 +11,33 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
+use std::path::PathBuf;
+
 use super::disk::{Room, SegmentId, Volume};
 use super::files::Files;
-use super::{DataDir, DirUse};
 use crate::fault::{Fault, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DataDir {
+    pub path: PathBuf,
+    pub usage: DirUse,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DirUse {
+    /// Its share of new data, beside the other directories. It is no limit.
+    Capacity(u64),
+    /// It takes no new data.
+    ReadOnly,
+    /// The operator says that it is lost, or that its files were moved to another.
+    Gone,
+}
+
+impl DataDir {
+    pub fn only(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), usage: DirUse::Capacity(u64::MAX) }
+    }
+}
 
 /// A directory takes at least this many turns to fill, so that small ones are filled in proportion too.
 const LEAST_SEGMENTS: u64 = 64;

@@ -154,13 +154,13 @@ impl Operation for ImportKey {
 
 /// Sets whether an access key may create buckets.
 #[derive(Serialize, Deserialize, JsonSchema)]
-pub struct UpdateKey {
+pub struct SetKeyRights {
     pub key: String,
     pub create_bucket: bool,
 }
 
-impl Operation for UpdateKey {
-    const NAME: &'static str = "UpdateKey";
+impl Operation for SetKeyRights {
+    const NAME: &'static str = "SetKeyRights";
     type Reply = KeyInfo;
 
     async fn run(self, admin: &Admin) -> Result<KeyInfo> {

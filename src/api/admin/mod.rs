@@ -86,7 +86,7 @@ const OPERATIONS: &[Entry] = &[
     entry::<GetKey>(),
     entry::<CreateKey>(),
     entry::<ImportKey>(),
-    entry::<UpdateKey>(),
+    entry::<SetKeyRights>(),
     entry::<SetKey>(),
     entry::<DeleteKey>(),
     entry::<DeleteExpiredKeys>(),

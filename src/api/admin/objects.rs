@@ -8,11 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Admin, Error, Operation, Result, Timestamp};
 use crate::api::s3::presign::{self, Link};
-use crate::model::{Bucket, Condition, ListQuery, Listed, Object};
+use crate::model::{Bucket, Condition, ListQuery, Listed, MAX_KEY_BYTES, Object};
 
 /// As in S3.
 const LARGEST_PAGE: usize = 1000;
-const LONGEST_KEY: usize = 1024;
 
 /// One object of one bucket.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -23,8 +22,8 @@ pub struct ObjectName {
 
 impl ObjectName {
     pub(super) async fn find_bucket(&self, admin: &Admin) -> Result<Arc<Bucket>> {
-        if !(1..=LONGEST_KEY).contains(&self.key.len()) {
-            return Err(Error::Invalid(format!("an object's key must have 1 to {LONGEST_KEY} bytes")));
+        if !(1..=MAX_KEY_BYTES).contains(&self.key.len()) {
+            return Err(Error::Invalid(format!("an object's key must have 1 to {MAX_KEY_BYTES} bytes")));
         }
         admin.find_bucket(&self.bucket).await
     }

@@ -5,9 +5,7 @@ use std::borrow::Cow;
 use super::error::{Code, Result, invalid_argument};
 use super::headers::COPY_SOURCE;
 use super::query::{Query, decode};
-use crate::model::VersionId;
-
-const MAX_KEY_BYTES: usize = 1024;
+use crate::model::{MAX_KEY_BYTES, VersionId};
 
 /// An empty bucket means the service itself, and an empty key the bucket itself.
 #[derive(Debug, PartialEq)]

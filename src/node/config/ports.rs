@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::source::Source;
-use super::{tuning, value};
+use super::value;
 use crate::api::s3::WebConfig;
 use crate::api::server::{Limits, TlsFiles};
 
@@ -17,7 +17,7 @@ pub struct WebPort {
 pub fn web(source: &mut Source, limits: Limits) -> Option<WebPort> {
     let bind = source.get("s3_web.bind_addr", value::bind_address);
     let tls = tls(source, ["s3_web.tls_cert_file", "s3_web.tls_key_file"]);
-    let root_domain = source.get("s3_web.root_domain", tuning::domain);
+    let root_domain = source.get("s3_web.root_domain", value::domain);
     if !source.is_set("s3_web.bind_addr") && (tls.is_some() || root_domain.is_some()) {
         source.notice("s3_web.bind_addr", "is not set, so this node serves no websites");
     }

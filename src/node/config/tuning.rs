@@ -4,7 +4,7 @@ use toml::Value;
 
 use super::memory::{self, Shares};
 use super::source::Source;
-use super::value::{self, Parsed, duration, interval, number, one_of, switch};
+use super::value::{self, Parsed, domain, duration, interval, name, number, one_of, switch};
 use crate::api::s3::S3Config;
 use crate::api::server::Limits;
 use crate::block::MAX_BLOCK_BYTES;
@@ -90,15 +90,6 @@ pub fn s3(source: &mut Source, Shares { connections, transfer_bytes, .. }: Share
         refuses_signature_v2: source.get("s3_api.signature_v2", switch) == Some(false),
         limits,
     }
-}
-
-pub fn domain(value: &Value) -> Parsed<String> {
-    name(value, "a domain, such as \".s3.example.com\"").map(|domain| domain.trim_matches('.').to_lowercase())
-}
-
-fn name(value: &Value, what: &str) -> Parsed<String> {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-    value::text(value).ok().filter(|text| text.chars().all(is_plain)).ok_or_else(|| format!("must be {what}"))
 }
 
 pub fn accept_unused(source: &mut Source) {

@@ -110,6 +110,15 @@ pub fn bind_address(value: &Value) -> Parsed<SocketAddr> {
     }
 }
 
+pub fn domain(value: &Value) -> Parsed<String> {
+    name(value, "a domain, such as \".s3.example.com\"").map(|domain| domain.trim_matches('.').to_lowercase())
+}
+
+pub fn name(value: &Value, what: &str) -> Parsed<String> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    text(value).ok().filter(|text| text.chars().all(is_plain)).ok_or_else(|| format!("must be {what}"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -11,14 +11,14 @@ use futures_util::FutureExt;
 use rustix::fs::{FlockOperation, fcntl_lock};
 
 use super::marker::{DATA_MARKER, METADATA_MARKER, Marker, read_marker, write_marker};
-use super::{DATA_DIRS, DATABASE, DataDir, DiskConfig, Disks, IDENTITY, OpenError, create_private, identity, unusable};
+use super::{DATA_DIRS, DATABASE, DiskConfig, Disks, IDENTITY, OpenError, identity, unusable};
 use crate::env::Env;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
-use crate::store::files::{sync_dir, unless_missing};
+use crate::store::files::{create_private, sync_dir, unless_missing};
 use crate::store::rocks::Rocks;
 use crate::store::snapshot::{LABEL, Origin, Snapshot};
-use crate::store::volumes::Volumes;
+use crate::store::volumes::{DataDir, Volumes};
 use crate::store::{KeyRange, Kv, Space, Step, Txn, Volume, encode, txn};
 
 const DRAFT: &str = "rocksdb.restoring";

@@ -72,13 +72,12 @@ fn cluster(sheet: &mut Sheet, admin: &Admin) {
         .set(&[("which", "newest")], fence.newest)
         .set(&[("which", "read")], fence.read)
         .set(&[("which", "oldest")], fence.oldest);
+    let peers = admin.mesh.peers();
     for node in history.nodes() {
-        let (id, latency) = (short(node), rpc.latency(node));
+        let id = short(node);
         let peer = ("peer", id.as_str());
-        sheet
-            .gauge("peer_up", "Whether this node reaches a node of the layout.")
-            .set(&[peer], latency.is_some().into());
-        if let Some(latency) = latency {
+        sheet.gauge("peer_up", "Whether this node reaches a node of the layout.").set(&[peer], rpc.is_up(node).into());
+        if let Some(latency) = peers.iter().find(|known| known.id == node).and_then(|known| known.latency) {
             sheet.gauge("peer_round_trip_seconds", "Recent pings.").set_seconds(&[peer], latency);
         }
         for (tracker, name) in Tracker::ALL.into_iter().zip(["ack", "sync", "sync_ack"]) {

@@ -21,10 +21,8 @@ use subtle::ConstantTimeEq;
 use super::{Audited, Context, Refusal, Result, Shared, json};
 use crate::api::admin::{ObjectInfo, ObjectName};
 use crate::api::server::{Client, STREAM_BYTES};
-use crate::model::{Attributes, Condition, Digester};
+use crate::model::{Attributes, Condition, Digester, MAX_UPLOAD_BYTES};
 
-/// The most that S3 takes in one request.
-const LARGEST_UPLOAD: u64 = 5 << 30;
 const LONGEST_CONTENT_TYPE: usize = 256;
 /// Time enough for a browser to begin the download.
 const TICKET_LIFETIME: Duration = Duration::from_secs(60);
@@ -42,7 +40,7 @@ pub(super) async fn upload(
     let bucket = name.find_bucket(admin).await?;
     let length = headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
     let length: u64 = length.ok_or(Refusal::new(StatusCode::LENGTH_REQUIRED, "an upload needs a Content-Length"))?;
-    if length > LARGEST_UPLOAD {
+    if length > MAX_UPLOAD_BYTES {
         return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "upload files of more than 5 GiB with an S3 client"));
     }
     let content_type = headers.get(CONTENT_TYPE).map(|value| Bytes::copy_from_slice(value.as_bytes()));

@@ -73,7 +73,7 @@ export function key(view, id) {
       page.refresh();
     };
     const onchange = attempt(({ target }) =>
-      call("UpdateKey", { key: key.id, create_bucket: target.checked }).finally(page.refresh),
+      call("SetKeyRights", { key: key.id, create_bucket: target.checked }).finally(page.refresh),
     );
     const list = facts([
       ["Key id", copyable("key id", key.id)],
