@@ -7,10 +7,11 @@ SHELL ["/bin/bash", "-euo", "pipefail", "-c"]
 WORKDIR /src
 
 # RocksDB and the other dependencies come first, so that a change to Carport does not build them again.
+# Cargo wants a file for each target in Cargo.toml, even for the example, which is not built.
 COPY scripts/prepare.sh scripts/rocksdb scripts/
 COPY Cargo.toml Cargo.lock ./
 RUN source scripts/prepare.sh; require compiler libclang; \
-    mkdir src; touch src/lib.rs; echo 'fn main() {}' > src/main.rs; \
+    mkdir src examples; touch src/lib.rs examples/fuzz.rs; echo 'fn main() {}' > src/main.rs; \
     use_cached_rocksdb; cargo build --release --locked; rm -r src
 
 COPY src src
