@@ -150,7 +150,7 @@ pub fn main() -> ExitCode {
     if !matches!(cli.command, Command::Server(_)) {
         logs::start(LevelFilter::WARN, LogFormat::Text);
     }
-    let outcome = tokio::runtime::Runtime::new().context("cannot start threads").and_then(|runtime| {
+    let outcome = runtime().context("cannot start threads").and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         runtime.shutdown_timeout(EXIT_TIMEOUT);
         outcome
@@ -164,6 +164,12 @@ pub fn main() -> ExitCode {
     };
     let _ = std::io::stderr().write_all(lines.as_bytes());
     ExitCode::FAILURE
+}
+
+/// One core is left to the threads that commit, hash and compact. Requests that hop between threads cost a third more.
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    tokio::runtime::Builder::new_multi_thread().worker_threads((cores - 1).max(1)).enable_all().build()
 }
 
 async fn run(Cli { options, command, .. }: Cli) -> Result<()> {

@@ -13,7 +13,7 @@ use super::Core;
 use super::merkle::Direction;
 use super::workers::POLL;
 use crate::block::{BlockHash, BlockRefs, Holding, Reference};
-use crate::fault::Result;
+use crate::fault::{Fault, Result};
 use crate::id::NodeId;
 use crate::layout::{Fence, Partition, Tenure, View};
 use crate::table::messages::Digests;
@@ -63,10 +63,17 @@ impl Core {
             if waiting.is_empty() {
                 return Ok(salvaged);
             }
+            if !waiting.iter().all(|&(partition, _)| self.can_hand_over(&view.history.replicas(partition))) {
+                return Err(Fault::Unreachable);
+            }
             salvaged += self.clear_leftovers(&view, waiting).await?.1;
             // The new replicas are fetching the blocks.
             tokio::time::sleep(POLL).await;
         }
+    }
+
+    fn can_hand_over(&self, replicas: &[NodeId]) -> bool {
+        replicas.contains(&self.rpc.me()) || replicas.iter().all(|&node| self.rpc.is_up(node))
     }
 
     /// Takes partitions, each with whether its rows may be pushed. Returns how many partitions are
@@ -80,7 +87,7 @@ impl Core {
             let is_empty = self.leftover_tables().all(|rows| rows.root(partition).rows == 0);
             if is_empty || (may_push && replicas.contains(&me)) {
                 closed.push(partition);
-            } else if replicas.iter().all(|&node| self.rpc.is_up(node)) || replicas.contains(&me) {
+            } else if self.can_hand_over(&replicas) {
                 for &peer in replicas.iter().filter(|_| may_push) {
                     by_peer.entry(peer).or_default().push(partition);
                 }

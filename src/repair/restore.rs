@@ -103,7 +103,13 @@ impl Core {
             // With no layout there is no replica to push to, and the rows would count as handed over.
             self.layouts.view().history.newest()?;
             match self.salvage(keep).await {
-                Err(Fault::NotReady | Fault::Fenced) if began.elapsed() < PATIENCE => sleep(RETRY).await,
+                Err(Fault::NotReady | Fault::Fenced | Fault::Unreachable) if began.elapsed() < PATIENCE => {
+                    sleep(RETRY).await
+                }
+                Err(Fault::Unreachable) => {
+                    let why = "a node that should take these rows is down; start or replace it, and run this again";
+                    return Err(Fault::Refused(why.into()));
+                }
                 outcome => return outcome,
             }
         }
