@@ -160,6 +160,23 @@ fn a_node_that_is_put_back_serves_at_once_unless_its_rows_are_too_old() {
 }
 
 #[test]
+fn a_node_serves_at_once_if_it_was_put_back_just_before_it_saw_its_old_version_go() {
+    let mut view = View::default();
+    for members in [[0, 1, 2], [1, 2, 3]] {
+        apply(&mut view.history, &members);
+        view.follow_history(node(0), Time(0), GRACE);
+    }
+    let mut elsewhere = view.history.clone();
+    apply(&mut elsewhere, &[0, 1, 2]);
+    Tracker::ALL.into_iter().for_each(|tracker| track(&mut view.history, tracker, &[1, 2], 2));
+    view.follow_history(node(0), Time(0), GRACE);
+    assert!(!view.serves(0));
+    view.history.merge(elsewhere);
+    view.follow_history(node(0), Time(0), GRACE);
+    assert!(view.serves(0));
+}
+
+#[test]
 fn a_damaged_history_is_refused_or_safe_to_use() {
     let history = history_of(&[&[0, 1, 2, 3], &[2, 3, 4, 5]]);
     let bytes = encode(&history).unwrap();

@@ -101,7 +101,8 @@ impl View {
                 let skipped_until = self.history.skipped(me);
                 let tenure = self.tenures.entry(partition).or_insert(fresh);
                 // Rows that are fit to be pushed to others are fit to be served, so no request need wait.
-                if tenure.since != since && tenure.is_recent(now, grace) && skipped_until <= tenure.until {
+                let was_broken = tenure.ended || tenure.since != since;
+                if was_broken && tenure.is_recent(now, grace) && skipped_until <= tenure.until {
                     *tenure = fresh;
                 }
             }

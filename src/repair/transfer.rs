@@ -34,6 +34,17 @@ impl Core {
         self.spawn_worker("layout transfer", |core| async move { core.transfer().await }, |core| core.layout_change());
     }
 
+    /// The old replicas take turns to go first, so that the others find most rows there and do not send them again.
+    async fn push(&self, history: &History, peer: NodeId, partitions: BTreeSet<Partition>) -> Result<u64> {
+        let (version, me, mut pushed) = (history.read_version()?, self.rpc.me(), 0);
+        let goes_first = |&p: &Partition| version.replicas(p).iter().cycle().nth(p.into()) == Some(&me);
+        let (first, rest): (Vec<_>, _) = partitions.into_iter().partition(goes_first);
+        for partitions in [first, rest].iter().filter(|partitions| !partitions.is_empty()) {
+            pushed += self.compare_all(peer, Some(history.fence()), Direction::Push, partitions).await?;
+        }
+        Ok(pushed)
+    }
+
     async fn transfer(&self) -> Result<u64> {
         let (view, me) = (self.layouts.view(), self.rpc.me());
         let history = &view.history;
@@ -50,9 +61,7 @@ impl Core {
             }
             quorums.insert(quorum);
         }
-        let push = |(peer, partitions): (NodeId, BTreeSet<Partition>)| async move {
-            (peer, self.compare_all(peer, Some(history.fence()), Direction::Push, &Vec::from_iter(partitions)).await)
-        };
+        let push = |(peer, partitions)| async move { (peer, self.push(history, peer, partitions).await) };
         let pushes: Vec<_> = by_peer.into_iter().map(push).collect();
         let (mut tally, mut pushed) = (Tally::new(quorums.into_iter().collect()), 0);
         tally.succeed(me);

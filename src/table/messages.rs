@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::page::{Grouping, Page};
-use super::{Branch, Digest, Entry, Position, RowState, Sum, TableId};
+use super::{Branch, Digest, Entry, Position, RowState, Stored, Sum, TableId};
 use crate::layout::Fence;
 use crate::rpc::{Method, Request};
 use crate::store::KeyRange;
@@ -26,6 +26,17 @@ pub enum Found {
     Nothing,
     Same,
     Row(Bytes),
+}
+
+impl Found {
+    /// `known` is the digest that came with the key.
+    pub(super) fn new(stored: Option<Stored>, known: Option<Digest>) -> Self {
+        match stored {
+            None => Found::Nothing,
+            Some(stored) if Some(stored.digest) == known => Found::Same,
+            Some(stored) => Found::Row(stored.row),
+        }
+    }
 }
 
 impl Request for Read {

@@ -11,13 +11,13 @@ use bytes::Bytes;
 
 use super::messages::*;
 use super::page::{Page, PageBuilder};
-use super::{Branch, Entry, Rows, Rules, Stored, Sum, TableId};
+use super::{Branch, Digest, Entry, Rows, Rules, Stored, Sum, TableId};
 use crate::env::Bug;
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
 use crate::layout::{Fence, Layouts, Partition, View, partitions};
 use crate::rpc::Rpc;
-use crate::store::{Space, Step, Store, Txn};
+use crate::store::{Kv, Space, Step, Store, Txn};
 
 const DIGESTS_IN_PAGE: usize = 2048;
 /// Rows that background work changes in one commit, which clients' writes have to wait for.
@@ -63,7 +63,7 @@ impl Replica {
 
     /// This replica's row, with no regard to the layout.
     pub async fn get(&self, rows: &Rows, key: &[u8]) -> Result<Option<Stored>> {
-        let value = self.store.get(Space::Rows, rows.slot((rows.rules.position)(key), key)).await?;
+        let value = self.store.get(Space::Rows, rows.slot_of(key)).await?;
         value.map(|value| Stored::parse(value.into())).transpose()
     }
 
@@ -95,23 +95,16 @@ impl Replica {
         let is_aimed_at_older = |fence: Fence| fence.read < admitted.view.history.fence().read;
         let with_leftovers =
             with_leftovers || (Bug::NoSyncAckFence.is_planted() && fence.is_some_and(is_aimed_at_older));
-        let (mut found, mut bytes) = (Vec::with_capacity(keys.len()), 0);
-        for (key, known) in keys {
-            if bytes >= REPLY_BYTES {
-                break;
-            }
-            if !with_leftovers {
-                admitted.check(rows, rows.rules.partition(&key))?;
-            }
-            found.push(match self.get(rows, &key).await? {
-                None => Found::Nothing,
-                Some(stored) if Some(stored.digest) == known => Found::Same,
-                Some(stored) => {
-                    bytes += stored.row.len();
-                    Found::Row(stored.row)
-                }
-            });
+        if !with_leftovers {
+            keys.iter().try_for_each(|(key, _)| admitted.check(rows, rows.rules.partition(key)))?;
         }
+        let found = match &keys[..] {
+            [(key, known)] => vec![Found::new(self.get(rows, key).await?, *known)],
+            _ => {
+                let rows = rows.clone();
+                self.store.read(move |kv| find_all(kv, &rows, keys)).await?
+            }
+        };
         self.admit(fence)?;
         Ok(found)
     }
@@ -243,6 +236,20 @@ impl Replica {
         });
         list.await
     }
+}
+
+/// Stops once the reply is large.
+fn find_all(kv: &dyn Kv, rows: &Rows, keys: Vec<(Bytes, Option<Digest>)>) -> Result<Vec<Found>> {
+    let (mut found, mut bytes) = (Vec::with_capacity(keys.len()), 0);
+    for (key, known) in keys {
+        let stored = kv.get(Space::Rows, &rows.slot_of(&key))?.map(|value| Stored::parse(value.into())).transpose()?;
+        bytes += stored.as_ref().map_or(0, |stored| stored.row.len());
+        found.push(Found::new(stored, known));
+        if bytes >= REPLY_BYTES {
+            break;
+        }
+    }
+    Ok(found)
 }
 
 /// A request that got past the fence.

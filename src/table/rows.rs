@@ -101,7 +101,11 @@ impl Rows {
         self.changes.load(Ordering::Acquire)
     }
 
-    pub(super) fn slot(&self, position: Position, key: &[u8]) -> Vec<u8> {
+    pub(super) fn slot_of(&self, key: &[u8]) -> Vec<u8> {
+        self.slot((self.rules.position)(key), key)
+    }
+
+    fn slot(&self, position: Position, key: &[u8]) -> Vec<u8> {
         slot(self.rules.id, position, key)
     }
 
@@ -110,7 +114,7 @@ impl Rows {
     }
 
     pub fn get(&self, txn: &Txn, key: &[u8]) -> Result<Option<Stored>> {
-        txn.get(Space::Rows, &self.slot((self.rules.position)(key), key))?.map(Stored::parse).transpose()
+        txn.get(Space::Rows, &self.slot_of(key))?.map(Stored::parse).transpose()
     }
 
     /// Returns whether the stored row changed. With `needs_room`, a disk that is low refuses new data.
