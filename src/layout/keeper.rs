@@ -31,6 +31,10 @@ pub struct Layouts {
     pub(super) gossip: Gossip,
 }
 
+fn stored(txn: &Txn) -> Result<View> {
+    txn.get(Space::State, RECORD.as_bytes())?.map_or_else(|| Ok(View::default()), |bytes| decode(RECORD, &bytes))
+}
+
 impl Layouts {
     pub async fn start(store: Store, rpc: Rpc, grace: Duration) -> Result<Arc<Self>> {
         let view: View = store.load(RECORD).await?.unwrap_or_default();
@@ -61,9 +65,9 @@ impl Layouts {
 
     /// Makes the stored view that of a node restored from a snapshot. Returns the history that it had.
     pub fn forget(txn: &mut Txn) -> Result<History> {
-        let old = txn.get(Space::State, RECORD.as_bytes())?.map(|bytes| decode::<View>(RECORD, &bytes)).transpose()?;
+        let old = stored(txn)?;
         txn.put(Space::State, RECORD.into(), encode(&View::restored())?);
-        Ok(old.unwrap_or_default().history)
+        Ok(old.history)
     }
 
     pub fn env(&self) -> &Env {
@@ -84,6 +88,12 @@ impl Layouts {
         let view = self.view();
         view.history.fence().admit(sender)?;
         Ok(view)
+    }
+
+    /// For a change that must be over before a newer view is published. `admit` would let it through while that
+    /// view is stored but not yet published.
+    pub fn admit_as_stored(txn: &Txn, fence: Fence) -> Result<()> {
+        stored(txn)?.history.fence().admit(fence)
     }
 
     /// Edits the history, durably. Gossip then spreads it.

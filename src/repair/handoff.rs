@@ -15,7 +15,7 @@ use super::workers::POLL;
 use crate::block::{BlockHash, BlockRefs, Holding, Reference};
 use crate::fault::{Fault, Result};
 use crate::id::NodeId;
-use crate::layout::{Fence, Partition, Tenure, View};
+use crate::layout::{Fence, Layouts, Partition, Tenure, View};
 use crate::table::messages::Digests;
 use crate::table::{BACKGROUND_ROWS, Branch, Digest, Position, Rows, Schema};
 
@@ -63,10 +63,12 @@ impl Core {
             if waiting.is_empty() {
                 return Ok(salvaged);
             }
-            if !waiting.iter().all(|&(partition, _)| self.can_hand_over(&view.history.replicas(partition))) {
+            let is_stuck = !waiting.iter().any(|&(partition, _)| self.can_hand_over(&view.history.replicas(partition)));
+            let (done, pushed) = self.clear_leftovers(&view, waiting).await?;
+            if is_stuck && done == 0 {
                 return Err(Fault::Unreachable);
             }
-            salvaged += self.clear_leftovers(&view, waiting).await?.1;
+            salvaged += pushed;
             // The new replicas are fetching the blocks.
             tokio::time::sleep(POLL).await;
         }
@@ -128,9 +130,14 @@ impl Core {
         partition: Partition,
         replicas: &[NodeId],
     ) -> Result<bool> {
-        let (fence, mut start) = (Some(view.history.fence()), Some(Vec::new()));
+        let (fence, mut start) = (view.history.fence(), Some(Vec::new()));
         while let Some(from) = start.filter(|_| rows.root(partition).rows > 0) {
-            let request = Digests { fence, table: rows.rules.id, branches: vec![Branch::root(partition)], start: from };
+            let request = Digests {
+                fence: Some(fence),
+                table: rows.rules.id,
+                branches: vec![Branch::root(partition)],
+                start: from,
+            };
             let page = self.rpc.call(self.rpc.me(), &request).await?;
             let mut doomed: Vec<_> =
                 page.rows.into_iter().map(|(place, digest)| (place.slice(size_of::<Position>()..), digest)).collect();
@@ -138,10 +145,10 @@ impl Core {
                 doomed = self.only_handed_over(view, replicas, doomed).await?;
             }
             for doomed in doomed.chunks(BACKGROUND_ROWS).map(<[_]>::to_vec) {
-                let (rows, replica) = (rows.clone(), self.replica().clone());
+                let rows = rows.clone();
                 let drop_all = self.store.commit(0, move |txn| {
                     // A newer layout may have given the partition back.
-                    replica.admit(fence)?;
+                    Layouts::admit_as_stored(txn, fence)?;
                     doomed.iter().try_for_each(|(key, digest)| rows.remove(txn, key, *digest).map(drop))
                 });
                 self.paced(drop_all).await?;

@@ -4,6 +4,7 @@
 
 mod anti_entropy;
 mod change;
+mod chores;
 mod handoff;
 mod hints;
 mod jobs;
@@ -115,6 +116,7 @@ impl Core {
         core.start_resync();
         core.start_scrub();
         core.start_release();
+        core.start_chores();
         core.start_purge();
         core.start_restored();
         core.start_lifecycle();

@@ -29,10 +29,10 @@ impl Core {
     pub(super) fn start_purge(self: &Arc<Self>) {
         // Safety needs no wait here. It spares the work for keys that are soon written again.
         let delay = self.settings.grace / 8;
-        let spread = QueueWorker { name: "tombstone spread", queue: tombstones, delay, needs_settled_layout: true };
+        let spread = QueueWorker::new("tombstone spread", tombstones, delay).once_settled();
         self.spawn_batch_queue(spread, |core, rows| async move { core.with_all_replicas(rows, Step::Spread).await });
         let delay = self.settings.grace;
-        let purge = QueueWorker { name: "tombstone purge", queue: purges, delay, needs_settled_layout: true };
+        let purge = QueueWorker::new("tombstone purge", purges, delay).once_settled();
         self.spawn_batch_queue(purge, |core, rows| async move { core.with_all_replicas(rows, Step::Purge).await });
 
         let core = self.clone();

@@ -10,7 +10,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 
@@ -20,42 +19,27 @@ use crate::block::{BlockRefs, BodyId, Owner, ref_audits};
 use crate::crdt::Claim;
 use crate::env::Bug;
 use crate::fault::{Fault, Result};
+use crate::model::Ownership;
 use crate::model::body::{Superseded, Unneeded, piece_audits, releases, superseded};
-use crate::model::{BucketId, Ownership, deleted_buckets, ended_uploads, part_audits, version_chores};
-use crate::store::Queue;
 use crate::table::{Rigor, Table};
 
 const OWNERS_AT_ONCE: usize = 16;
-
-fn worker<T>(name: &'static str, queue: fn() -> Queue<T>, delay: Duration) -> QueueWorker<T> {
-    QueueWorker { name, queue, delay, needs_settled_layout: false }
-}
+const REFERENCES_IN_A_WRITE: usize = 256;
 
 impl Core {
     pub(super) fn start_release(self: &Arc<Self>) {
         let (grace, delay) = (self.settings.grace, self.settings.release_delay);
-        // Long enough for a write to have reached its quorum, so that the first look usually settles it.
-        let soon = delay / 10;
-        self.spawn_queue(worker("superseded bodies", superseded, soon), Self::confirm_superseded);
-        self.spawn_batch_queue(worker("release", releases, delay), Self::release_all);
+        let soon = self.settings.settling_time();
+        self.spawn_queue(QueueWorker::new("superseded bodies", superseded, soon), Self::confirm_superseded);
+        self.spawn_batch_queue(QueueWorker::new("release", releases, delay), Self::release_all);
 
-        let ref_audit = QueueWorker { needs_settled_layout: true, ..worker("reference audit", ref_audits, grace) };
+        let ref_audit = QueueWorker::new("reference audit", ref_audits, grace).once_settled();
         self.spawn_batch_queue(ref_audit, |core, references| async move {
             core.audit(references.into_iter().map(Unneeded::Reference).collect()).await
         });
-        let piece_audit = QueueWorker { needs_settled_layout: true, ..worker("piece audit", piece_audits, grace) };
+        let piece_audit = QueueWorker::new("piece audit", piece_audits, grace).once_settled();
         self.spawn_batch_queue(piece_audit, |core, pieces| async move {
             core.audit(pieces.into_iter().map(Unneeded::Piece).collect()).await
-        });
-
-        let clear_parts = |core: Arc<Self>, upload| async move { core.model.clear_parts_if_ended(&upload).await };
-        self.spawn_queue(worker("ended uploads", ended_uploads, soon), clear_parts);
-        self.spawn_queue(worker("part audit", part_audits, grace), clear_parts);
-        self.spawn_queue(worker("deleted buckets", deleted_buckets, soon), Self::clear_deleted_bucket);
-        self.spawn_queue(worker("versions", version_chores, soon), |core, chore| async move {
-            // The row that queued it may be only on new replicas, where no read looks yet.
-            let fence = core.layouts.view().history.fence();
-            if fence.read == fence.newest { core.model.do_version_chore(&chore).await } else { Err(Fault::NotReady) }
         });
     }
 
@@ -83,10 +67,13 @@ impl Core {
         self.store.commit(0, move |txn| releases().push(txn, txn.now(), &unneeded)).await
     }
 
-    /// Short bodies share one write. If that fails each has its own, so that one partition holds up no other.
+    /// Short bodies share their writes. If one fails each has its own, so that one partition holds up no other.
     async fn release_all(self: Arc<Self>, batch: Vec<Unneeded>) -> Vec<Result<()>> {
         let references: Vec<_> = batch.iter().filter_map(Unneeded::listed_references).flatten().collect();
-        let (core, are_released) = (&*self, self.blocks.release(references).await.is_ok());
+        let (core, mut are_released) = (&*self, true);
+        for references in references.chunks(REFERENCES_IN_A_WRITE) {
+            are_released = are_released && self.blocks.release(references.iter().copied()).await.is_ok();
+        }
         let release = |unneeded: Unneeded| async move {
             if are_released && unneeded.listed_references().is_some() { Ok(()) } else { core.release(unneeded).await }
         };
@@ -137,14 +124,5 @@ impl Core {
             }
         };
         futures_util::future::join_all(suspects.into_iter().zip(claimants).map(judge)).await
-    }
-
-    /// Sweeps twice, because a write that began before the delete may land as late as half the grace period after it.
-    async fn clear_deleted_bucket(self: Arc<Self>, (bucket, is_last): (BucketId, bool)) -> Result<()> {
-        self.model.clear_deleted_bucket(bucket).await?;
-        let later = self.env.now() + self.settings.grace;
-        self.store
-            .commit(0, move |txn| if is_last { Ok(()) } else { deleted_buckets().push(txn, later, &(bucket, true)) })
-            .await
     }
 }

@@ -65,34 +65,19 @@ impl Missing {
 
 impl Core {
     pub(super) fn start_resync(self: &Arc<Self>) {
-        let fetch = QueueWorker {
-            name: "block resync",
-            queue: wanted_blocks,
-            delay: Duration::ZERO,
-            needs_settled_layout: false,
-        };
+        let fetch = QueueWorker::new("block resync", wanted_blocks, Duration::ZERO);
         self.spawn_batch_queue(fetch, Self::fetch_all);
 
-        let parked = QueueWorker {
-            name: "parked blocks",
-            queue: parked_blocks,
-            delay: PARKED_DELAY,
-            needs_settled_layout: false,
-        };
-        self.spawn_queue(parked, |core, hash| async move { core.fetch_if_wanted(hash).await.map(drop) });
+        let parked = QueueWorker::new("parked blocks", parked_blocks, PARKED_DELAY);
+        self.spawn_batch_queue(parked, Self::fetch_all);
 
-        let remove = QueueWorker {
-            name: "block removal",
-            queue: unwanted_blocks,
-            delay: Duration::ZERO,
-            needs_settled_layout: false,
-        };
+        let remove = QueueWorker::new("block removal", unwanted_blocks, Duration::ZERO);
         self.spawn_batch_queue(remove, |core, hashes| async move {
             let count = hashes.len();
             vec![core.remove_unwanted(hashes).await.map(drop); count]
         });
 
-        let trim = QueueWorker { name: "segment trim", queue: trims, delay: TRIM_DELAY, needs_settled_layout: false };
+        let trim = QueueWorker::new("segment trim", trims, TRIM_DELAY);
         self.spawn_batch_queue(trim, Self::trim);
 
         self.env.spawn(self.clone().retry_missing_when_peers_change());

@@ -42,6 +42,13 @@ pub struct Settings {
     pub pace: u32,
 }
 
+impl Settings {
+    /// Long enough for a write to have reached its quorum, so that the first look at what it did usually settles it.
+    pub(super) fn settling_time(&self) -> Duration {
+        self.release_delay / 10
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {

@@ -56,11 +56,21 @@ pub(super) struct Workers {
 
 /// A durable queue, and when its items are due.
 pub(super) struct QueueWorker<T> {
-    pub name: &'static str,
-    pub queue: fn() -> Queue<T>,
-    pub delay: Duration,
-    /// Whether it waits for `Core::is_settled`.
-    pub needs_settled_layout: bool,
+    name: &'static str,
+    queue: fn() -> Queue<T>,
+    delay: Duration,
+    needs_settled_layout: bool,
+}
+
+impl<T> QueueWorker<T> {
+    pub fn new(name: &'static str, queue: fn() -> Queue<T>, delay: Duration) -> Self {
+        Self { name, queue, delay, needs_settled_layout: false }
+    }
+
+    /// Makes it wait for `Core::is_settled`.
+    pub fn once_settled(self) -> Self {
+        Self { needs_settled_layout: true, ..self }
+    }
 }
 
 impl Core {

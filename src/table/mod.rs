@@ -76,9 +76,8 @@ impl<S: Schema> Table<S> {
         limit: usize,
         rigor: Rigor,
     ) -> Result<Scanned<S::Listed>> {
-        let show = |row: &[u8]| Ok(S::listed(&decode(S::NAME, row)?).and_then(|listed| listed.value));
         let (quorums, rows) = (&*self.quorums, &*self.rows);
-        Scanner { quorums, rows, source: Source::Index, grouping, rigor, show }.run(range, limit).await
+        Scanner { quorums, rows, source: Source::Index, grouping, rigor }.run(range, limit).await
     }
 }
 
@@ -116,10 +115,9 @@ impl<T: Value, S: Schema<Row = Register<T>>> Table<S> {
         limit: usize,
         rigor: Rigor,
     ) -> Result<(Vec<(Bytes, T)>, bool)> {
-        let show = |row: &[u8]| Ok(decode::<S::Row>(S::NAME, row)?.value);
         let (quorums, rows, source) = (&*self.quorums, &*self.rows, Source::At(position));
         let Scanned { items, truncated } =
-            Scanner { quorums, rows, source, grouping: None, rigor, show }.run(range, limit).await?;
+            Scanner { quorums, rows, source, grouping: None, rigor }.run(range, limit).await?;
         let rows =
             items.into_iter().filter_map(|item| if let Item::Row(key, row) = item { Some((key, row)) } else { None });
         Ok((rows.collect(), truncated))

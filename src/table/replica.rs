@@ -20,7 +20,7 @@ use crate::rpc::Rpc;
 use crate::store::{Kv, Space, Step, Store, Txn};
 
 const DIGESTS_IN_PAGE: usize = 2048;
-/// Rows that background work changes in one commit, which clients' writes have to wait for.
+/// Rows that a hint, a sync or a handoff changes in one commit, which clients' writes have to wait for.
 pub const BACKGROUND_ROWS: usize = 32;
 const REPLY_BYTES: usize = 1 << 20;
 
@@ -110,7 +110,10 @@ impl Replica {
     }
 
     async fn write(self: Arc<Self>, request: Write) -> Result<Written> {
-        if request.echo || !matches!(request.cause, Cause::Hint | Cause::Sync) {
+        if request.echo
+            || request.entries.len() <= BACKGROUND_ROWS
+            || !matches!(request.cause, Cause::Hint | Cause::Sync)
+        {
             return self.commit(request).await;
         }
         let mut changed = 0;

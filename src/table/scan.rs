@@ -9,10 +9,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::messages::{Scan, Source};
 use super::page::{Candidate, Grouping, Page, candidates, horizon};
 use super::{Quorums, Rigor, Rows, Value};
+use crate::crdt::Register;
 use crate::fault::Result;
 use crate::id::NodeId;
 use crate::layout::{PARTITIONS, Tally, View};
-use crate::store::{KeyRange, after, prefix_end};
+use crate::store::{KeyRange, after, decode, prefix_end};
 
 /// Pages grow to this while they hold little but deleted rows.
 const LARGEST_PAGE: usize = 20_000;
@@ -33,19 +34,17 @@ pub struct Scanned<T> {
 }
 
 /// What to scan, and how.
-pub(super) struct Scanner<'a, T> {
+pub(super) struct Scanner<'a> {
     pub quorums: &'a Quorums,
     pub rows: &'a Rows,
     pub source: Source,
     pub grouping: Option<Grouping>,
     pub rigor: Rigor,
-    /// What the scan shows of a whole row, if it is live.
-    pub show: fn(&[u8]) -> Result<Option<T>>,
 }
 
-impl<T: Value> Scanner<'_, T> {
+impl Scanner<'_> {
     /// The first `limit` live items. They reflect every write acknowledged before the scan began.
-    pub async fn run(&self, mut range: KeyRange, limit: usize) -> Result<Scanned<T>> {
+    pub async fn run<T: Value>(&self, mut range: KeyRange, limit: usize) -> Result<Scanned<T>> {
         let (mut items, mut page_rows) = (Vec::new(), limit.saturating_add(1).min(LARGEST_PAGE));
         while items.len() <= limit && !range.is_empty() {
             let (pages, quorum) = self.quorums.rounds(|view| self.fetch(view, range.clone(), page_rows)).await?;
@@ -59,7 +58,7 @@ impl<T: Value> Scanner<'_, T> {
     }
 
     /// Appends the live items of `pages`, until there are more than `limit`. Returns where to resume, if anywhere.
-    async fn collect(
+    async fn collect<T: Value>(
         &self,
         pages: &[Page],
         quorum: usize,
@@ -69,7 +68,7 @@ impl<T: Value> Scanner<'_, T> {
         let candidates = candidates::<T>(pages, self.grouping.as_ref())?;
         let disputed = candidates.iter().filter(|candidate| candidate.copies < quorum);
         let disputed: Vec<_> = disputed.map(|candidate| Bytes::copy_from_slice(candidate.key)).collect();
-        let mut reads = stream::iter(disputed).map(|key| Box::pin(self.read(key))).buffered(READS_AT_ONCE);
+        let mut reads = stream::iter(disputed).map(|key| Box::pin(self.read::<T>(key))).buffered(READS_AT_ONCE);
         let mut next = horizon(pages).map(<[u8]>::to_vec);
         for Candidate { key, group, copies, value } in candidates {
             let value = if copies < quorum { reads.try_next().await?.flatten() } else { value };
@@ -92,8 +91,10 @@ impl<T: Value> Scanner<'_, T> {
         Ok(next)
     }
 
-    async fn read(&self, key: Bytes) -> Result<Option<T>> {
-        self.quorums.read(self.rows, &key, self.rigor).await?.map_or(Ok(None), |row| (self.show)(&row))
+    async fn read<T: Value>(&self, key: Bytes) -> Result<Option<T>> {
+        let Some(row) = self.quorums.read(self.rows, &key, self.rigor).await? else { return Ok(None) };
+        let Some(listed) = (self.rows.rules.listed)(&row)? else { return Ok(None) };
+        Ok(decode::<Register<T>>("a listing", &listed)?.value)
     }
 
     /// Pages from a quorum of every partition, and how many of them must have a row for it to need no read.

@@ -156,6 +156,8 @@ pub struct Rules {
     pub merge: fn(&[u8], &[u8]) -> Result<Vec<u8>>,
     /// Merges an incoming row into the stored one, runs the schema's hook, and collects the derived rows.
     pub(super) apply: Apply,
+    /// The listed form of a row, if that is live.
+    pub(super) listed: fn(&[u8]) -> Result<Option<Vec<u8>>>,
     /// Only for tables with conditional writes.
     pub vacate: Option<Vacate>,
     /// Runs the schema's hook, and tells whether the row was listed.
@@ -175,6 +177,7 @@ impl Rules {
                 encode(&row)
             },
             apply: apply::<S>,
+            listed: |row| live_listed::<S>(&decode(S::NAME, row)?).map(|listed| encode(&listed)).transpose(),
             vacate: None,
             dropped: |txn, key, row| {
                 let row = decode(S::NAME, row)?;

@@ -29,7 +29,7 @@ impl LocalBlocks {
         self.store.env().blocking(move || volume.list()).await
     }
 
-    /// Frees the given places in one segment, at a cost that does not grow with its other blocks and holes.
+    /// Frees the given places in one segment. Each costs a look at the blocks near it, and one hole.
     pub async fn trim(&self, segment: SegmentId, mut offsets: Vec<Option<u64>>) -> Result<()> {
         if !self.segments.seal(segment) {
             return Err(Fault::NotReady);
