@@ -65,7 +65,14 @@ def test_a_scrub_on_its_timer_restores_a_block_file_that_was_deleted(cluster, st
         path.unlink()
     a.configure({"repair": {"scrub_interval": "1s"}})
     a.start()
-    wait_until(lambda: repaired(a).get("blocks_fetched", 0) >= 30, "the scrub")
+
+    def last_pass_was_clean():
+        done = report(a)["jobs"].get("scrub", {})
+        return done.get("finished") and (done["examined"], done["repaired"], done["failed"]) == (30, 0, 0)
+
+    # The count of fetches does not tell, since the scrub and the resync may both fetch a block.
+    wait_until(last_pass_was_clean, "the scrub")
+    assert repaired(a)["blocks_fetched"] >= 30
     wait_holdings([a], Holdings(30, 30, 30))
     check_alone(a, bucket, objects)
 

@@ -176,7 +176,8 @@ def test_a_restored_node_neither_votes_nor_brings_deleted_objects_back(new_clust
             node.s3().get_object(Bucket=bucket, Key="later")
     done = b.cli("meta", "snapshot", "--all", check=False)
     assert done.returncode == 1 and "no snapshot was taken on" in done.stderr
-    assert "is down" in complaint(c, "repair", "salvage", "--discard", "--yes")
+    done = c.cli("repair", "salvage", "--discard", "--yes", check=False)
+    assert done.returncode == 1 and "should take these rows is down" in done.stdout
 
     a.start()
     cluster.wait_connected()
