@@ -7,18 +7,16 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::Core;
-use crate::crdt::Register;
+use super::decisions::Verdict;
 use crate::fault::{Fault, Result};
 use crate::id::{ClusterId, NodeId};
 use crate::layout::{AssignError, History, Version, partitions};
 use crate::rpc::{Method, Request};
-use crate::table::{Decision, Quorums, Schema, Table, TableId};
 
 /// How long a granted number stays reserved for an applier that may have died.
 const CLAIM_LEASE: Duration = Duration::from_secs(30);
@@ -38,8 +36,8 @@ pub enum ChangeError {
     #[error("someone else applied layout version {0} at the same time; look at `carport layout show` again")]
     Lost(u64),
     #[error(
-        "{0}, so the new version cannot be decided. Start the missing nodes, or if they are gone for good, run \
-         `carport layout skip-dead-nodes`"
+        "{0}, so the new version cannot be decided. It may yet take effect when the missing nodes return. Start them \
+         and apply again, or if they are gone for good, run `carport layout skip-dead-nodes`"
     )]
     NoQuorum(Fault),
     #[error("every node in the layout is up, so there is nothing to skip")]
@@ -60,17 +58,6 @@ pub struct SkipRisk {
     pub partitions_without_replica: usize,
 }
 
-/// Every version after the first, by number.
-pub(super) struct Decided;
-
-impl Schema for Decided {
-    const ID: TableId = TableId::LAYOUTS;
-    const NAME: &'static str = "layouts";
-    const CATALOG: bool = true;
-    type Row = Register<Version>;
-    type Listed = ();
-}
-
 #[derive(Serialize, Deserialize)]
 struct Claim {
     number: u64,
@@ -84,17 +71,8 @@ impl Request for Claim {
     type Reply = bool;
 }
 
-pub(super) struct Changes {
-    decided: Table<Decided>,
-    /// The number that this node has granted, to whom, and when.
-    granted: Mutex<Option<(u64, u64, Instant)>>,
-}
-
-impl Changes {
-    pub fn new(quorums: &Arc<Quorums>) -> Result<Self> {
-        Ok(Self { decided: Table::new(quorums)?, granted: Mutex::default() })
-    }
-}
+/// The number that this node has granted, to whom, and when.
+pub(super) type Granted = Mutex<Option<(u64, u64, Instant)>>;
 
 /// Whether applying would change anything.
 fn has_staged(history: &History) -> bool {
@@ -107,7 +85,7 @@ fn has_staged(history: &History) -> bool {
 impl Core {
     pub(super) fn serve_claims(self: &Arc<Self>) {
         self.rpc.router().serve(self, |core, _, Claim { number, applier, wanted }| async move {
-            let mut granted = core.changes.granted.lock();
+            let mut granted = core.granted.lock();
             let taken = granted.is_some_and(|(n, to, at)| n == number && to != applier && at.elapsed() < CLAIM_LEASE);
             let is_free = !taken && core.layouts.view().history.fence().newest < number;
             if is_free {
@@ -146,44 +124,32 @@ impl Core {
         if let Some(asked) = asked.filter(|&asked| asked != next) {
             return Err(ChangeError::WrongVersion { asked, next });
         }
-        let mut planned = self.plan_layout().await?;
-        if planned.number() != next {
-            return Err(ChangeError::Lost(next));
-        }
-        let known = view.history.nodes();
-        if let Some(&node) = planned.terms.roles.keys().find(|&&node| !known.contains(&node) && !self.rpc.is_up(node)) {
-            return Err(ChangeError::NodeDown(node));
-        }
-        let (won, version) = match view.history.cluster() {
-            None => self.claim(next).await.map(|()| (true, planned))?,
-            Some(_) => match self.decide(&planned).await {
-                Err(Fault::NoQuorum(_)) if may_force => {
-                    planned.terms.forced = true;
-                    self.claim(next).await.map(|()| (true, planned))?
+        let (won, version) = loop {
+            let mut planned = self.plan_layout().await?;
+            if planned.number() != next {
+                return Err(ChangeError::Lost(next));
+            }
+            let (known, mut nodes) = (view.history.nodes(), planned.terms.roles.keys().copied());
+            if let Some(node) = nodes.find(|&node| !known.contains(&node) && !self.rpc.is_up(node)) {
+                return Err(ChangeError::NodeDown(node));
+            }
+            if view.history.cluster().is_some() {
+                match self.decide(&planned).await {
+                    Ok(Verdict::Won) => break (true, planned),
+                    Ok(Verdict::Lost(winner)) => break (false, winner),
+                    Ok(Verdict::Outdated) => continue,
+                    Err(Fault::NoQuorum(_)) if may_force => planned.terms.forced = true,
+                    Err(fault @ Fault::NoQuorum(_)) => return Err(ChangeError::NoQuorum(fault)),
+                    Err(fault) => return Err(fault.into()),
                 }
-                Err(fault @ Fault::NoQuorum(_)) => return Err(ChangeError::NoQuorum(fault)),
-                decided => decided?,
-            },
+            }
+            self.claim(next).await?;
+            break (true, planned);
         };
         // The loser installs the winner's version too, in case the winner died before it could.
         let cluster = view.history.cluster().unwrap_or_else(|| ClusterId(self.env.random()));
-        let install = |history: &mut History| {
-            history.push(cluster, version.clone());
-            Ok(history.cluster() == Some(cluster))
-        };
-        let installed = self.layouts.update(install).await?;
-        self.layouts.exchange_with_all().await;
+        let installed = self.install(cluster, version.clone()).await?;
         if won && installed { Ok(version) } else { Err(ChangeError::Lost(next)) }
-    }
-
-    /// Whether `planned` won its number, and the version that did.
-    async fn decide(&self, planned: &Version) -> Result<(bool, Version)> {
-        let key = Bytes::copy_from_slice(&planned.number().to_be_bytes());
-        let create = |decided: Option<&Version>| match decided {
-            Some(other) => Decision::Keep((false, other.clone())),
-            None => Decision::Write(Some(planned.clone()), (true, planned.clone())),
-        };
-        Ok(self.changes.decided.update(&key, create).await?.0)
     }
 
     /// Asks in order of id, so that of two appliers one gets every grant.

@@ -5,6 +5,7 @@
 mod anti_entropy;
 mod change;
 mod chores;
+mod decisions;
 mod handoff;
 mod hints;
 mod jobs;
@@ -27,7 +28,7 @@ use std::time::Duration;
 use crate::block::{BlockRefs, Blocks, Budget};
 use crate::env::Env;
 use crate::fault::Result;
-use crate::layout::Layouts;
+use crate::layout::{Layouts, View};
 use crate::model::{self, Model};
 use crate::rpc::Rpc;
 use crate::store::{Store, Volume};
@@ -51,7 +52,8 @@ pub struct Core {
     pub blocks: Arc<Blocks>,
     pub model: Arc<Model>,
     pub settings: Settings,
-    changes: change::Changes,
+    decisions: decisions::Decisions,
+    granted: change::Granted,
     jobs: jobs::Jobs,
     missing: resync::Missing,
     workers: workers::Workers,
@@ -65,7 +67,7 @@ impl Core {
         let Settings { consistency, read_repair, hint_cap_bytes, block_memory_bytes, .. } = settings;
         let Settings { block_bytes, inline_bytes, piece_blocks, min_part_bytes, grace, .. } = settings;
         let layouts = Layouts::start(store.clone(), rpc.clone(), grace).await?;
-        let schemas = [&[Rules::of::<change::Decided>(), Rules::of::<BlockRefs>()][..], &Model::schemas()].concat();
+        let schemas = [&[Rules::of::<decisions::Decided>(), Rules::of::<BlockRefs>()][..], &Model::schemas()].concat();
         let replica = Replica::start(store.clone(), layouts.clone(), rpc.clone(), schemas).await?;
         let (straggler_bytes, longest_contention) = (block_memory_bytes / 2, LONGEST_CONTENTION.min(grace / 8));
         let longest_skew = grace / 2;
@@ -94,13 +96,14 @@ impl Core {
         let core = Arc::new(Self {
             env: store.env().clone(),
             model: Arc::new(Model::new(&quorums, blocks.clone(), rules)?),
-            changes: change::Changes::new(&quorums)?,
+            decisions: decisions::Decisions::new(&quorums)?,
             store,
             rpc,
             layouts,
             quorums,
             blocks,
             settings,
+            granted: Default::default(),
             jobs: Default::default(),
             missing: Default::default(),
             workers: Default::default(),
@@ -111,6 +114,7 @@ impl Core {
         core.serve_reports();
         core.start_transfer();
         core.start_handoff();
+        core.start_sealing();
         core.start_hint_replay();
         core.start_anti_entropy();
         core.start_resync();
@@ -130,6 +134,10 @@ impl Core {
     /// Whether every node that held rows under an earlier layout has lost the right to push them.
     /// Until then, a row that no replica has may yet arrive.
     fn is_settled(&self) -> bool {
-        self.layouts.view().is_settled_for(self.env.now(), self.settings.grace)
+        self.is_settled_under(&self.layouts.view())
+    }
+
+    fn is_settled_under(&self, view: &View) -> bool {
+        view.is_settled_for(self.env.now(), self.settings.grace) && self.is_sealed(view)
     }
 }

@@ -49,7 +49,7 @@ impl Core {
     /// Takes a step for the rows whose replicas are all up. The others have to wait.
     async fn with_all_replicas(&self, rows: Vec<RowState>, step: Step) -> Vec<Result<()>> {
         let view = self.layouts.view();
-        if !view.is_settled_for(self.env.now(), self.settings.grace) {
+        if !self.is_settled_under(&view) {
             return vec![Err(Fault::NotReady); rows.len()];
         }
         let replicas: Vec<_> = rows.iter().map(|row| self.replicas_if_up(&view, row)).collect();

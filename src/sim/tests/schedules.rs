@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
+use tokio::time::timeout;
 
-use super::{isolate, on_cluster};
-use crate::layout::{History, Tracker};
+use super::{isolate, on_cluster, put};
+use crate::layout::{Fence, History, Tracker};
 use crate::model::{BucketLock, Condition, Digests, Error};
 use crate::repair::{ChangeError, Core};
+use crate::sim::audit;
 use crate::sim::operator::BUCKET;
 use crate::sim::plan::{BLOCK_BYTES, Plan};
-use crate::sim::world::{wait, world};
+use crate::sim::world::{World, wait, world};
 use crate::table::TableId;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -82,6 +84,90 @@ fn a_node_that_returns_without_its_partitions_spreads_none_of_its_tombstones() {
             isolate(&w, 2, false).await;
             wait(30 * SECOND).await;
             assert_eq!([0, 1, 2, 3].map(rows), [0; 4], "seed {}", w.plan.seed);
+        });
+    }
+}
+
+/// Leaves machine 2 away with an old row, and versions 1 and 2 live. The staged change gives it its role back.
+async fn stage_an_undo(w: &World) {
+    on(0, async |core| put(&core.model, "key", "old".into(), [0; 16]).await).await;
+    wait(SECOND).await;
+    isolate(w, 2, true).await;
+    on(0, async |core| {
+        let change = core.layouts.update(|history| {
+            replace(history, &core, 2, 3);
+            history.push(history.cluster().unwrap(), history.plan(core.env.now(), 3).unwrap());
+            replace(history, &core, 3, 2);
+            Ok(())
+        });
+        Ok(change.await?)
+    })
+    .await;
+}
+
+/// A layout change takes some seconds.
+fn slow_plan() -> Plan {
+    let mut plan = Plan { members: 3, ..Plan::quiet(0, 4) };
+    plan.settings.pace = 50;
+    plan
+}
+
+#[test]
+fn a_version_whose_applier_died_brings_no_deleted_object_back() {
+    on_cluster(slow_plan(), async |w| {
+        stage_an_undo(&w).await;
+        on(0, async |core| {
+            let decisions = core.quorums.replica.table(TableId::LAYOUTS)?;
+            let accepted = async {
+                // The promise, and then the proposal.
+                while decisions.changes() < 2 {
+                    wait(Duration::from_millis(1)).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                () = accepted => {}
+                outcome = core.apply_layout(None) => panic!("the apply ended too soon: {outcome:?}"),
+            }
+            assert_eq!(core.layouts.view().history.fence(), Fence { newest: 2, read: 1, oldest: 1 });
+            core.model.delete_object(&*core.model.catalog.bucket(BUCKET).await?, "key", &Condition::Always).await
+        })
+        .await;
+        wait(5 * w.plan.settings.grace).await;
+
+        // Whoever applies next finds the version, unless it has been installed already.
+        let next = w.machines[1].serve::<_, ChangeError>(async |core| {
+            let staged = core.stage(|history| {
+                history.staging.revert();
+                history.staging.replication.set(core.env.now(), Some(2));
+                Ok(())
+            });
+            staged.await?;
+            core.apply_layout(Some(3)).await
+        });
+        next.await.unwrap_err();
+        isolate(&w, 2, false).await;
+        wait(5 * w.plan.settings.grace).await;
+        assert_eq!(audit::one_layout(&w).unwrap().number(), 3);
+        assert_eq!([0, 1, 2, 3].map(|at| w.machines[at].rows(TableId::OBJECTS)), [0; 4]);
+    });
+}
+
+#[test]
+fn an_applier_that_is_held_up_past_the_seal_does_not_use_its_old_plan() {
+    for held_after in (0..32).map(Duration::from_millis) {
+        on_cluster(slow_plan(), async move |w| {
+            stage_an_undo(&w).await;
+            let apply = w.machines[0].serve::<_, ChangeError>(async move |core| {
+                let mut apply = std::pin::pin!(core.apply_layout(None));
+                timeout(held_after, &mut apply).await.unwrap_err();
+                wait(world().plan.settings.grace).await;
+                let fence = world().machines[1].core().unwrap().layouts.view().history.fence();
+                Ok((fence, apply.await))
+            });
+            if let (Fence { newest: 2, oldest: 2, .. }, Ok(version)) = apply.await.unwrap() {
+                assert_eq!(version.terms.oldest_live, 2, "held after {held_after:?}");
+            }
         });
     }
 }
