@@ -120,6 +120,8 @@ rust_tests() {
   for package in carport bytes futures-util parking_lot postcard tokio; do
     optimised+=(--config "profile.dev.package.$package.opt-level=2")
   done
+  # With no incremental state to gain from, more units only compile more copies of each async function.
+  [ "${CARGO_INCREMENTAL:-}" != 0 ] || optimised+=(--config profile.dev.package.carport.codegen-units=1)
   cargo test --locked --quiet --lib "${optimised[@]}" -- "$@"
 }
 
