@@ -125,31 +125,37 @@ impl Core {
             return Err(ChangeError::WrongVersion { asked, next });
         }
         let (won, version) = loop {
-            let mut planned = self.plan_layout().await?;
-            if planned.number() != next {
-                return Err(ChangeError::Lost(next));
+            match self.attempt(&view.history, next, may_force).await? {
+                Verdict::Won(version) => break (true, version),
+                Verdict::Lost(winner) => break (false, winner),
+                Verdict::Outdated => {}
             }
-            let (known, mut nodes) = (view.history.nodes(), planned.terms.roles.keys().copied());
-            if let Some(node) = nodes.find(|&node| !known.contains(&node) && !self.rpc.is_up(node)) {
-                return Err(ChangeError::NodeDown(node));
-            }
-            if view.history.cluster().is_some() {
-                match self.decide(&planned).await {
-                    Ok(Verdict::Won) => break (true, planned),
-                    Ok(Verdict::Lost(winner)) => break (false, winner),
-                    Ok(Verdict::Outdated) => continue,
-                    Err(Fault::NoQuorum(_)) if may_force => planned.terms.forced = true,
-                    Err(fault @ Fault::NoQuorum(_)) => return Err(ChangeError::NoQuorum(fault)),
-                    Err(fault) => return Err(fault.into()),
-                }
-            }
-            self.claim(next).await?;
-            break (true, planned);
         };
         // The loser installs the winner's version too, in case the winner died before it could.
         let cluster = view.history.cluster().unwrap_or_else(|| ClusterId(self.env.random()));
         let installed = self.install(cluster, version.clone()).await?;
         if won && installed { Ok(version) } else { Err(ChangeError::Lost(next)) }
+    }
+
+    /// Plans version `next` afresh, and tries to get that number for it.
+    async fn attempt(&self, history: &History, next: u64, may_force: bool) -> Result<Verdict, ChangeError> {
+        let mut planned = self.plan_layout().await?;
+        if planned.number() != next {
+            return Err(ChangeError::Lost(next));
+        }
+        let (known, mut nodes) = (history.nodes(), planned.terms.roles.keys().copied());
+        if let Some(node) = nodes.find(|&node| !known.contains(&node) && !self.rpc.is_up(node)) {
+            return Err(ChangeError::NodeDown(node));
+        }
+        if history.cluster().is_some() {
+            match self.decide(&planned).await {
+                Err(Fault::NoQuorum(_)) if may_force => planned.terms.forced = true,
+                Err(fault @ Fault::NoQuorum(_)) => return Err(ChangeError::NoQuorum(fault)),
+                decided => return Ok(decided?),
+            }
+        }
+        self.claim(next).await?;
+        Ok(Verdict::Won(planned))
     }
 
     /// Asks in order of id, so that of two appliers one gets every grant.

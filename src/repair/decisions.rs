@@ -12,7 +12,6 @@ use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::Core;
-use super::workers::LONGEST_NAP;
 use crate::crdt::Register;
 use crate::fault::Result;
 use crate::id::ClusterId;
@@ -30,7 +29,7 @@ impl Schema for Decided {
 }
 
 pub(super) enum Verdict {
-    Won,
+    Won(Version),
     Lost(Version),
     /// A version has been pruned since the plan was made. Nothing was proposed.
     Outdated,
@@ -55,7 +54,7 @@ fn key(number: u64) -> Bytes {
 
 impl Core {
     pub(super) fn start_sealing(self: &Arc<Self>) {
-        let idle = |core: Arc<Self>| sleep(LONGEST_NAP.min(core.settings.grace / 8));
+        let idle = |core: Arc<Self>| sleep(core.settings.settled_poll());
         self.spawn_worker("layout seal", |core| async move { core.seal().await }, idle);
     }
 
@@ -66,7 +65,7 @@ impl Core {
             None if self.layouts.view().history.fence().oldest > planned.terms.oldest_live => {
                 Decision::Keep(Verdict::Outdated)
             }
-            None => Decision::Write(Some(planned.clone()), Verdict::Won),
+            None => Decision::Write(Some(planned.clone()), Verdict::Won(planned.clone())),
         };
         Ok(self.decisions.table.update(&key(planned.number()), create).await?.0)
     }

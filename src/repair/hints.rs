@@ -5,7 +5,8 @@ use std::sync::Arc;
 use tokio::time::sleep;
 
 use super::Core;
-use super::workers::{LONGEST_NAP, POLL};
+use super::settings::LONGEST_NAP;
+use super::workers::POLL;
 use crate::env::Time;
 use crate::fault::Result;
 use crate::id::NodeId;

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use crate::table::{Consistency, ReadRepair};
 
+/// A wait for the wall clock is cut into pieces, since the clock may jump.
+pub(super) const LONGEST_NAP: Duration = Duration::from_secs(10);
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -46,6 +48,11 @@ impl Settings {
     /// Long enough for a write to have reached its quorum, so that the first look at what it did usually settles it.
     pub(super) fn settling_time(&self) -> Duration {
         self.release_delay / 10
+    }
+
+    /// How often a worker asks whether the layout has been settled for long enough.
+    pub(super) fn settled_poll(&self) -> Duration {
+        LONGEST_NAP.min(self.grace / 8)
     }
 }
 

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Core;
+use super::settings::LONGEST_NAP;
 use crate::env::Time;
 use crate::fault::{Fault, Result};
 use crate::store::Queue;
@@ -19,8 +20,6 @@ use crate::table::Value;
 
 /// How often a worker looks again at something that it cannot be told about, such as a peer's progress.
 pub(super) const POLL: Duration = Duration::from_millis(500);
-/// A wait for the wall clock is cut into pieces, since the clock may jump.
-pub(super) const LONGEST_NAP: Duration = Duration::from_secs(10);
 /// Lets items that fall due close together share a batch.
 const GATHER: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_secs(2);
@@ -186,7 +185,7 @@ impl Core {
         let idle = move |core: Arc<Self>| async move {
             core.until_due(queue(), delay).await;
             while needs_settled_layout && !core.is_settled() {
-                sleep(LONGEST_NAP.min(core.settings.grace / 8)).await;
+                sleep(core.settings.settled_poll()).await;
             }
         };
         let work = move |core: Arc<Self>| async move {

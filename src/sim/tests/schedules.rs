@@ -1,5 +1,7 @@
 //! Schedules that are too narrow for a seed to find, each played step by step.
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -155,7 +157,9 @@ fn a_version_whose_applier_died_brings_no_deleted_object_back() {
 
 #[test]
 fn an_applier_that_is_held_up_past_the_seal_does_not_use_its_old_plan() {
+    let applied_after_the_seal = Rc::new(Cell::new(false));
     for held_after in (0..32).map(Duration::from_millis) {
+        let applied_after_the_seal = applied_after_the_seal.clone();
         on_cluster(slow_plan(), async move |w| {
             stage_an_undo(&w).await;
             let apply = w.machines[0].serve::<_, ChangeError>(async move |core| {
@@ -167,9 +171,11 @@ fn an_applier_that_is_held_up_past_the_seal_does_not_use_its_old_plan() {
             });
             if let (Fence { newest: 2, oldest: 2, .. }, Ok(version)) = apply.await.unwrap() {
                 assert_eq!(version.terms.oldest_live, 2, "held after {held_after:?}");
+                applied_after_the_seal.set(true);
             }
         });
     }
+    assert!(applied_after_the_seal.get(), "no run got as far as the check");
 }
 
 #[test]
