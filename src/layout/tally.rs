@@ -32,6 +32,11 @@ impl Tally {
         nodes
     }
 
+    /// How many of the quorums `node` belongs to.
+    pub fn seats(&self, node: NodeId) -> usize {
+        self.quorums.iter().filter(|(nodes, _)| nodes.contains(&node)).count()
+    }
+
     pub fn succeed(&mut self, node: NodeId) {
         self.succeeded.push(node);
     }

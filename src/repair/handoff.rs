@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Core;
-use super::merkle::Direction;
+use super::merkle::{DIGESTS_AT_ONCE, Direction};
 use super::workers::POLL;
 use crate::block::{BlockHash, BlockRefs, Holding, Reference};
 use crate::fault::{Fault, Result};
@@ -137,8 +137,9 @@ impl Core {
                 table: rows.rules.id,
                 branches: vec![Branch::root(partition)],
                 start: from,
+                limit: DIGESTS_AT_ONCE,
             };
-            let page = self.rpc.call(self.rpc.me(), &request).await?;
+            let page = self.paced(self.rpc.call(self.rpc.me(), &request)).await?;
             let mut doomed: Vec<_> =
                 page.rows.into_iter().map(|(place, digest)| (place.slice(size_of::<Position>()..), digest)).collect();
             if rows.rules.id == BlockRefs::ID {

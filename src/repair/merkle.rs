@@ -1,6 +1,7 @@
 //! Makes two replicas of a table agree, at a cost that follows their difference.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::try_join;
@@ -19,8 +20,13 @@ use crate::table::{Branch, Entry, Position, Rows, TableId};
 
 /// Below this, listing a branch's rows costs less than comparing its sixteen children.
 const FEW_ROWS: u64 = 16;
-const BRANCHES_AT_ONCE: usize = 1024;
-const ROWS_AT_ONCE: usize = 256;
+/// With the two below, what one step takes between near nodes: a millisecond or two of a core.
+pub(super) const DIGESTS_AT_ONCE: usize = 256;
+const BRANCHES_AT_ONCE: usize = 128;
+const ROWS_AT_ONCE: usize = 32;
+/// A step grows by that much for each of these in the round trip, or a distant peer would get little done.
+const STRIDE_ROUND_TRIP: Duration = Duration::from_millis(7);
+const LONGEST_STRIDE: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Direction {
@@ -71,9 +77,14 @@ impl Comparison<'_> {
             if !to_list.is_empty() {
                 changed += self.exchange_rows(to_list).await?;
             }
-            stack.extend(deeper.chunks(BRANCHES_AT_ONCE).map(<[_]>::to_vec));
+            stack.extend(deeper.chunks(self.scaled(BRANCHES_AT_ONCE)).map(<[_]>::to_vec));
         }
         Ok(changed)
+    }
+
+    fn scaled(self, step: usize) -> usize {
+        let round_trip = self.core.rpc.latency(self.peer).unwrap_or_default();
+        step * (1 + round_trip.div_duration_f32(STRIDE_ROUND_TRIP) as usize).min(LONGEST_STRIDE)
     }
 
     async fn ask_both<R: Request>(self, request: &R) -> Result<(R::Reply, R::Reply)> {
@@ -82,7 +93,8 @@ impl Comparison<'_> {
 
     async fn exchange_rows(self, branches: Vec<Branch>) -> Result<u64> {
         let (me, mut changed) = (self.core.rpc.me(), 0);
-        let mut request = Digests { fence: self.fence, table: self.rows.rules.id, branches, start: Vec::new() };
+        let (table, limit) = (self.rows.rules.id, self.scaled(DIGESTS_AT_ONCE));
+        let mut request = Digests { fence: self.fence, table, branches, start: Vec::new(), limit };
         loop {
             let (ours, theirs) = self.ask_both(&request).await?;
             let next = [ours.next, theirs.next].into_iter().flatten().min();
@@ -94,11 +106,11 @@ impl Comparison<'_> {
                 let places = from.iter().filter(|&(place, digest)| to.get(place) != Some(digest));
                 places.map(|(place, _)| place.slice(size_of::<Position>().min(place.len())..)).collect()
             };
-            for keys in differing(&ours, &theirs).chunks(ROWS_AT_ONCE) {
+            for keys in differing(&ours, &theirs).chunks(self.scaled(ROWS_AT_ONCE)) {
                 changed += self.core.paced(self.copy(keys, me, self.peer)).await?;
             }
             if self.direction == Direction::Both {
-                for keys in differing(&theirs, &ours).chunks(ROWS_AT_ONCE) {
+                for keys in differing(&theirs, &ours).chunks(self.scaled(ROWS_AT_ONCE)) {
                     changed += self.core.paced(self.copy(keys, self.peer, me)).await?;
                 }
             }

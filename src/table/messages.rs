@@ -148,6 +148,8 @@ pub struct Digests {
     pub table: TableId,
     pub branches: Vec<Branch>,
     pub start: Vec<u8>,
+    /// The most rows in the page. A replica has a limit of its own too.
+    pub limit: usize,
 }
 
 #[derive(Serialize, Deserialize)]

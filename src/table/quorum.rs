@@ -1,5 +1,6 @@
 //! The coordinator: rounds of calls to replicas, counted towards quorums.
 
+use std::cmp::Reverse;
 use std::future::Future;
 use std::sync::Arc;
 use std::time::Duration;
@@ -182,5 +183,35 @@ impl Quorums {
         let mut nodes = tally.nodes();
         self.rpc().sort_by_distance(&mut nodes);
         nodes
+    }
+
+    pub(super) fn prefer_staying(&self, nodes: &mut [NodeId], tally: &Tally) {
+        let peers = usize::from(nodes.first() == Some(&self.rpc().me()));
+        most_seats_first(&mut nodes[peers..], tally, |node| self.rpc().latency(node));
+    }
+}
+
+/// Reorders `peers`, which are nearest first. Replicas that stay through a layout change count in more of the tally's
+/// quorums, and already have the rows. But one that is much further than the nearest, or silent, is not worth it.
+fn most_seats_first(peers: &mut [NodeId], tally: &Tally, latency: impl Fn(NodeId) -> Option<Duration>) {
+    let Some(nearest) = peers.first().and_then(|&peer| latency(peer)) else { return };
+    let near = peers.iter().take_while(|&&peer| latency(peer).is_some_and(|own| own <= nearest + PATIENCE)).count();
+    peers[..near].sort_by_key(|&peer| Reverse(tally.seats(peer)));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replica_that_stays_goes_first_unless_it_is_far_or_down() {
+        let [leaving, staying, joining] = [1, 2, 3].map(|number| NodeId([number; 32]));
+        let tally = Tally::new(vec![(vec![leaving, staying], 2), (vec![staying, joining], 2)]);
+        for (millis, first) in [(Some(5), staying), (Some(700), leaving), (None, leaving)] {
+            let mut peers = [leaving, joining, staying];
+            let latency = |peer| if peer == staying { millis } else { Some(1) }.map(Duration::from_millis);
+            most_seats_first(&mut peers, &tally, latency);
+            assert_eq!(peers[0], first, "at {millis:?} ms");
+        }
     }
 }

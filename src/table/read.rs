@@ -59,6 +59,10 @@ impl Quorums {
         let replicas = version.replicas(partition);
         let mut tally = Tally::new(vec![(replicas.to_vec(), self.answers_needed(version, replicas, rigor))]);
         let mut candidates = self.nearest_first(&tally);
+        let (mode, is_changing) = (self.repair_mode(rigor), view.history.live().len() > 1);
+        if mode == ReadRepair::Blocking && is_changing {
+            self.prefer_staying(&mut candidates, &write_back_tally(&view, partition)?);
+        }
         let (mut answers, mut local) = (Vec::new(), None::<Stored>);
 
         // The local row goes first, so that replicas which agree with it need only say so.
@@ -95,8 +99,7 @@ impl Quorums {
             }
         }
         let agree = answers.iter().all(|(_, row)| row.as_ref() == Some(&merged));
-        let mode = self.repair_mode(rigor);
-        if mode != ReadRepair::None && !(agree && view.history.live().len() == 1) {
+        if mode != ReadRepair::None && (is_changing || !agree) {
             let entry = Entry { table: rows.rules.id, key: key.clone(), row: merged.clone() };
             Box::pin(self.write_back(&view, partition, entry, answers, mode)).await?;
         }
@@ -113,12 +116,7 @@ impl Quorums {
         answers: Vec<(NodeId, Option<Bytes>)>,
         mode: ReadRepair,
     ) -> Result<()> {
-        let mut tally = Tally::of_live(&view.history, partition, Version::quorum)?;
-        if Bug::WriteBackToReadVersionOnly.is_planted() {
-            let version = view.history.read_version()?;
-            tally = Tally::new(vec![(version.replicas(partition).to_vec(), version.quorum())]);
-        }
-        let mut stale = Vec::new();
+        let (mut tally, mut stale) = (write_back_tally(view, partition)?, Vec::new());
         for (node, row) in answers {
             if row.as_ref() == Some(&entry.row) { tally.succeed(node) } else { stale.push(node) }
         }
@@ -127,6 +125,7 @@ impl Quorums {
         if mode == ReadRepair::Blocking {
             let mut candidates = self.nearest_first(&tally);
             candidates.retain(|&node| !tally.has_succeeded(node));
+            self.prefer_staying(&mut candidates, &tally);
             candidates.sort_by_key(|node| !stale.contains(node));
             self.gather(&mut tally, candidates, |node| self.layouts().call_fenced(node, &*request)).await?;
         }
@@ -140,4 +139,13 @@ impl Quorums {
         }
         Ok(())
     }
+}
+
+/// The quorums that must have a row before a read may return it.
+fn write_back_tally(view: &View, partition: Partition) -> Result<Tally> {
+    if Bug::WriteBackToReadVersionOnly.is_planted() {
+        let version = view.history.read_version()?;
+        return Ok(Tally::new(vec![(version.replicas(partition).to_vec(), version.quorum())]));
+    }
+    Tally::of_live(&view.history, partition, Version::quorum)
 }

@@ -19,7 +19,7 @@ use crate::layout::{Fence, Layouts, Partition, View, partitions};
 use crate::rpc::Rpc;
 use crate::store::{Kv, Space, Step, Store, Txn};
 
-const DIGESTS_IN_PAGE: usize = 2048;
+const MOST_DIGESTS_IN_PAGE: usize = 2048;
 /// Rows that a hint, a sync or a handoff changes in one commit, which clients' writes have to wait for.
 pub const BACKGROUND_ROWS: usize = 32;
 const REPLY_BYTES: usize = 1 << 20;
@@ -110,6 +110,9 @@ impl Replica {
     }
 
     async fn write(self: Arc<Self>, request: Write) -> Result<Written> {
+        if self.is_needless_write_back(&request).await? {
+            return Ok(Written { changed: 0, rows: Vec::new() });
+        }
         if request.echo
             || request.entries.len() <= BACKGROUND_ROWS
             || !matches!(request.cause, Cause::Hint | Cause::Sync)
@@ -121,6 +124,14 @@ impl Replica {
             changed += self.commit(Write { entries: entries.to_vec(), ..request }).await?.changed;
         }
         Ok(Written { changed, rows: Vec::new() })
+    }
+
+    /// While the layout changes, most write-backs bring a row that is here already. A read proves as much, and does
+    /// not wait behind a sync.
+    async fn is_needless_write_back(&self, Write { fence, cause, entries, echo }: &Write) -> Result<bool> {
+        let (Cause::ReadRepair, [entry], false) = (cause, &entries[..], echo) else { return Ok(false) };
+        let read = Read { fence: *fence, table: entry.table, keys: vec![(entry.key.clone(), None)] };
+        Ok(matches!(&self.read(read, false).await?[..], [Found::Row(row)] if *row == entry.row))
     }
 
     async fn commit(self: &Arc<Self>, Write { fence, cause, entries, echo }: Write) -> Result<Written> {
@@ -218,13 +229,13 @@ impl Replica {
     }
 
     async fn digests(self: Arc<Self>, from: NodeId, request: Digests) -> Result<DigestPage> {
-        let Digests { fence, table, branches, start } = request;
+        let Digests { fence, table, branches, start, limit } = request;
         let rows = self.admit_comparison(from, fence, table, &branches)?;
         let list = self.store.read(move |kv| {
             let mut page = DigestPage { rows: Vec::new(), next: None };
             for branch in branches {
                 rows.scan(kv, &branch.places().starting_at(start.clone()), |row| {
-                    if page.rows.len() < DIGESTS_IN_PAGE {
+                    if page.rows.len() < limit.clamp(1, MOST_DIGESTS_IN_PAGE) {
                         page.rows.push((Bytes::copy_from_slice(row.place), row.digest));
                     } else {
                         page.next = Some(row.place.to_vec());

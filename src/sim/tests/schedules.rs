@@ -6,17 +6,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use futures_util::{TryStreamExt, stream};
 use tokio::time::timeout;
 
 use super::{isolate, on_cluster, put};
+use crate::fault::Fault;
 use crate::layout::{Fence, History, Tracker};
 use crate::model::{BucketLock, Condition, Digests, Error};
 use crate::repair::{ChangeError, Core};
+use crate::rpc::Method;
 use crate::sim::audit;
 use crate::sim::operator::BUCKET;
 use crate::sim::plan::{BLOCK_BYTES, Plan};
-use crate::sim::world::{World, wait, world};
+use crate::sim::world::{Ailment, World, wait, world};
 use crate::table::TableId;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -34,6 +37,13 @@ fn replace(history: &mut History, core: &Core, old: usize, new: usize) {
     history.staging.roles.entry(new).or_default().set(core.env.now(), role);
 }
 
+/// Adds a version that does so, with no conditional write to decide it.
+fn hand_over(history: &mut History, core: &Core, old: usize, new: usize) -> Result<(), Fault> {
+    replace(history, core, old, new);
+    history.push(history.cluster().unwrap(), history.plan(core.env.now(), 3).unwrap());
+    Ok(())
+}
+
 #[test]
 fn a_node_acknowledges_a_version_whose_update_was_cancelled() {
     on_cluster(Plan { members: 3, ..Plan::quiet(0, 4) }, async |w| {
@@ -41,11 +51,7 @@ fn a_node_acknowledges_a_version_whose_update_was_cancelled() {
         isolate(&w, 0, true).await;
         let acknowledged = on(0, async |core| {
             let mut views = core.layouts.watch();
-            let install = core.layouts.update(|history| {
-                replace(history, &core, 2, 3);
-                history.push(history.cluster().unwrap(), history.plan(core.env.now(), 3).unwrap());
-                Ok(())
-            });
+            let install = core.layouts.update(|history| hand_over(history, &core, 2, 3));
             tokio::select! {
                 biased;
                 _ = views.changed() => {}
@@ -90,6 +96,40 @@ fn a_node_that_returns_without_its_partitions_spreads_none_of_its_tombstones() {
     }
 }
 
+#[test]
+fn a_layout_change_makes_reads_neither_write_back_nor_wait_for_a_commit_without_need() {
+    async fn read(machine: usize) -> Duration {
+        let began = world().elapsed();
+        let get =
+            async |core: Arc<Core>| core.model.get_object(&*core.model.catalog.bucket(BUCKET).await?, "key").await;
+        assert!(on(machine, get).await.is_some());
+        world().elapsed() - began
+    }
+    for seed in 0..4 {
+        let mut plan = Plan { members: 3, ..Plan::quiet(seed, 4) };
+        (plan.settings.pace, plan.settings.anti_entropy) = (1000, false);
+        on_cluster(plan, async |w| {
+            on(0, async |core| put(&core.model, "key", "value".into(), [0; 16]).await).await;
+            wait(5 * SECOND).await;
+            on(0, async |core| Ok(core.layouts.update(|history| hand_over(history, &core, 2, 3)).await?)).await;
+            wait(SECOND).await;
+
+            w.network.traffic.take();
+            join_all([0, 1, 3].map(read)).await;
+            assert_eq!(w.network.traffic.take().get(&(Method::TableWrite as u16)), None);
+
+            // The node that leaves has to write back. Four lookups in five find their row in the cache.
+            for at in [0, 1, 3] {
+                w.machines[at].disk().suffer(Some(Ailment::Slow(5 * SECOND)));
+            }
+            let fence = w.machines[2].core().unwrap().layouts.view().history.fence();
+            assert_eq!(fence, Fence { newest: 2, read: 1, oldest: 1 });
+            let quick = join_all([2; 100].map(read)).await.into_iter().filter(|&took| took < SECOND / 20).count();
+            assert!(quick > 40, "only {quick} were quick");
+        });
+    }
+}
+
 /// Leaves machine 2 away with an old row, and versions 1 and 2 live. The staged change gives it its role back.
 async fn stage_an_undo(w: &World) {
     on(0, async |core| put(&core.model, "key", "old".into(), [0; 16]).await).await;
@@ -97,8 +137,7 @@ async fn stage_an_undo(w: &World) {
     isolate(w, 2, true).await;
     on(0, async |core| {
         let change = core.layouts.update(|history| {
-            replace(history, &core, 2, 3);
-            history.push(history.cluster().unwrap(), history.plan(core.env.now(), 3).unwrap());
+            hand_over(history, &core, 2, 3)?;
             replace(history, &core, 3, 2);
             Ok(())
         });
