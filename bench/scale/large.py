@@ -23,6 +23,8 @@ def upload(size: int, part_bytes: int, unit: str, units: float) -> Row:
         sending = seconds_of(transfer.upload_parts if parts > 1 else transfer.put)
         cpu = rig.cpu_seconds() - cpu_before
         completing = 1000 * seconds_of(transfer.complete) if parts > 1 else ""
+        # Or only the smaller objects would be read from memory.
+        rig.evict_blocks()
         reading = seconds_of(lambda: transfer.read(0, size))
         # In turn, so that whatever else the machine does falls on both.
         ranged = milliseconds_each(lambda start: transfer.read(start, chunk), [0, size - chunk] * RANGED_READS)

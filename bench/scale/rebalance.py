@@ -25,9 +25,8 @@ def under_load(stored: Objects, action: Callable[[], object]) -> tuple[float, li
     return seconds, gets + puts
 
 
-def measure(small: bool) -> None:
-    rows, large_objects, calm_seconds = (5_000, 8, 3) if small else (200_000, 192, 20)
-    with three_nodes() as rig:
+def add_a_node(pace: int, rows: int, large_objects: int, calm_seconds: float) -> None:
+    with three_nodes({"repair": {"pace": pace}}) as rig:
         cluster, stored = rig.cluster, Objects(rig, 1, KIB)
         stored.grow_to(rows)
         Objects(rig, 2, LARGE_BYTES).grow_to(large_objects, connections=4)
@@ -48,7 +47,7 @@ def measure(small: bool) -> None:
         "Seconds": seconds,
         "MB/s": moved["blocks"]["bytes"] / 1e6 / seconds,
     }
-    table(f"Adding a fourth node to three with {held}, until `layout apply --wait` returns:", [speed])
+    table(f"Adding a fourth node at pace {pace} to three with {held}, until `layout apply --wait` returns:", [speed])
     table(
         "Paced clients meanwhile. A request that an earlier one holds up counts from when it was due:",
         (
@@ -63,3 +62,10 @@ def measure(small: bool) -> None:
             for (name, rate), calm, busy in zip(RATES.items(), before, during, strict=True)
         ),
     )
+
+
+def measure(small: bool) -> None:
+    rows, large_objects, calm_seconds = (5_000, 8, 3) if small else (200_000, 192, 20)
+    add_a_node(1, rows, large_objects, calm_seconds)
+    # With less to move, so that it takes about as long.
+    add_a_node(9, rows // 4, large_objects // 4, calm_seconds)

@@ -1,5 +1,6 @@
 """A cluster to measure, and the meters on it."""
 
+import os
 import re
 import tempfile
 import time
@@ -37,6 +38,12 @@ class Rig:
     def cpu_seconds(self) -> float:
         """Of all nodes together."""
         return sum(map(cpu_seconds, self.nodes))
+
+    def evict_blocks(self) -> None:
+        """Takes them out of the kernel's page cache."""
+        for segment in (path for node in self.nodes for path in node.data_dir.glob("segments/*")):
+            with segment.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def bytes_between_nodes(self) -> int:
         """What the open connections to the RPC ports have carried both ways, with TLS and pings."""
