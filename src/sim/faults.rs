@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::world::{Ailment, LONGEST_DELAY, Link, Machine, World, tell};
+use super::world::{Ailment, LONGEST_DELAY, Link, Machine, World, tell, wait};
 
 /// Declares `Hazard` together with its list, so that no hazard can be left out of that.
 macro_rules! hazards {
@@ -54,6 +54,12 @@ pub struct Nemesis {
 }
 
 impl Nemesis {
+    pub async fn until_nobody_is_absent(&self) {
+        while self.is_anyone_absent.get() {
+            wait(Duration::from_secs(1)).await;
+        }
+    }
+
     /// Most faults last for up to `span`, the time for which clients are busy.
     pub async fn strike(&self, w: &World, hazard: Hazard, span: Duration) {
         let (dice, duration) = (&w.dice, w.dice.up_to(span));

@@ -66,6 +66,8 @@ async fn story(w: Rc<World>) -> Result<Summary, String> {
         }
         if episodes >= w.plan.episodes {
             wait(w.plan.settings.grace / 2).await;
+            // With one or two replicas, an absence would drown several of these episodes in a row.
+            run.nemesis.until_nobody_is_absent().await;
         }
         episodes += 1;
         hazards += run.episode().await;
