@@ -74,6 +74,10 @@ impl History {
         self.versions.values().map(|version| &**version)
     }
 
+    pub fn is_changing(&self) -> bool {
+        self.versions.len() > 1
+    }
+
     pub fn version(&self, number: u64) -> Option<&Version> {
         self.versions.get(&number).map(|version| &**version)
     }

@@ -185,7 +185,7 @@ impl Core {
         if dead.is_empty() {
             return Err(ChangeError::NoneDead);
         }
-        if view.history.live().len() == 1 && !has_staged(&view.history) {
+        if !view.history.is_changing() && !has_staged(&view.history) {
             return Err(ChangeError::NoChangeToSkipFor);
         }
         let survivors = partitions().map(|p| version.replicas(p).iter().filter(|node| !dead.contains(node)).count());

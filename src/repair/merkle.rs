@@ -1,7 +1,6 @@
 //! Makes two replicas of a table agree, at a cost that follows their difference.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::try_join;
@@ -16,17 +15,13 @@ use crate::model::Object;
 use crate::rpc::Request;
 use crate::store::{decode, encode};
 use crate::table::messages::{Cause, Digests, Found, MaybeFence, Read, Sums, Totals, Write};
-use crate::table::{Branch, Entry, Position, Rows, TableId};
+use crate::table::{BACKGROUND_ROWS, Branch, Entry, Position, Rows, TableId};
 
 /// Below this, listing a branch's rows costs less than comparing its sixteen children.
 const FEW_ROWS: u64 = 16;
-/// With the two below, what one step takes between near nodes: a millisecond or two of a core.
+/// With the one below, what one step takes between near nodes: a millisecond or two of a core.
 pub(super) const DIGESTS_AT_ONCE: usize = 256;
 const BRANCHES_AT_ONCE: usize = 128;
-const ROWS_AT_ONCE: usize = 32;
-/// A step grows by that much for each of these in the round trip, or a distant peer would get little done.
-const STRIDE_ROUND_TRIP: Duration = Duration::from_millis(7);
-const LONGEST_STRIDE: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Direction {
@@ -83,8 +78,7 @@ impl Comparison<'_> {
     }
 
     fn scaled(self, step: usize) -> usize {
-        let round_trip = self.core.rpc.latency(self.peer).unwrap_or_default();
-        step * (1 + round_trip.div_duration_f32(STRIDE_ROUND_TRIP) as usize).min(LONGEST_STRIDE)
+        step * self.core.stride(self.peer)
     }
 
     async fn ask_both<R: Request>(self, request: &R) -> Result<(R::Reply, R::Reply)> {
@@ -106,11 +100,11 @@ impl Comparison<'_> {
                 let places = from.iter().filter(|&(place, digest)| to.get(place) != Some(digest));
                 places.map(|(place, _)| place.slice(size_of::<Position>().min(place.len())..)).collect()
             };
-            for keys in differing(&ours, &theirs).chunks(self.scaled(ROWS_AT_ONCE)) {
+            for keys in differing(&ours, &theirs).chunks(self.scaled(BACKGROUND_ROWS)) {
                 changed += self.core.paced(self.copy(keys, me, self.peer)).await?;
             }
             if self.direction == Direction::Both {
-                for keys in differing(&theirs, &ours).chunks(self.scaled(ROWS_AT_ONCE)) {
+                for keys in differing(&theirs, &ours).chunks(self.scaled(BACKGROUND_ROWS)) {
                     changed += self.core.paced(self.copy(keys, self.peer, me)).await?;
                 }
             }

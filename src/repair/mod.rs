@@ -11,6 +11,7 @@ mod hints;
 mod jobs;
 mod lifecycle;
 mod merkle;
+mod pace;
 mod purge;
 mod release;
 mod report;
@@ -56,6 +57,7 @@ pub struct Core {
     granted: change::Granted,
     jobs: jobs::Jobs,
     missing: resync::Missing,
+    pace: pace::Pace,
     workers: workers::Workers,
     /// Held while leftover rows are pushed or dropped.
     handing_off: tokio::sync::Mutex<()>,
@@ -106,6 +108,7 @@ impl Core {
             granted: Default::default(),
             jobs: Default::default(),
             missing: Default::default(),
+            pace: Default::default(),
             workers: Default::default(),
             handing_off: Default::default(),
         });

@@ -20,10 +20,8 @@ use crate::fault::{Fault, Result};
 use crate::store::{KeyRange, Queue, QueueId, after, decode};
 use crate::table::Schema;
 
-/// One step fetches about this much, since clients' requests share the disk's syncs with it...
+/// One step fetches about this much from near nodes, since clients' requests share the disk's syncs with it.
 const STEP_BYTES: u64 = 1 << 20;
-/// ...and as much more as a gigabit link carries during a round trip.
-const BYTES_IN_A_MILLISECOND: u64 = 125_000;
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(512);
 const MOST_REMEMBERED: usize = 10_000;
@@ -97,9 +95,8 @@ impl Core {
         let Settings { block_bytes, block_memory_bytes, .. } = self.settings;
         let Usage { blocks, bytes } = self.blocks.local.usage().await.unwrap_or_default();
         let mean_bytes = bytes.checked_div(blocks).unwrap_or(block_bytes as u64).max(1);
-        let farthest = self.rpc.peers().into_iter().filter_map(|peer| self.rpc.latency(peer)).max().unwrap_or_default();
-        let step_bytes = STEP_BYTES + BYTES_IN_A_MILLISECOND * farthest.as_millis().min(1000) as u64;
-        ((step_bytes / mean_bytes) as usize).min(block_memory_bytes / 4 / block_bytes).max(1)
+        let stride = self.rpc.peers().into_iter().map(|peer| self.stride(peer)).max().unwrap_or(1);
+        ((STEP_BYTES * stride as u64 / mean_bytes) as usize).min(block_memory_bytes / 4 / block_bytes).max(1)
     }
 
     async fn trim(self: Arc<Self>, garbage: Vec<Garbage>) -> Vec<Result<()>> {

@@ -1,4 +1,4 @@
-//! Runs background work: loops, durable queues, pacing, and what `worker list` shows of them.
+//! Runs background work: loops, durable queues, and what `worker list` shows of them.
 
 use std::collections::BTreeMap;
 use std::future::Future;
@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::Core;
 use super::settings::LONGEST_NAP;
@@ -23,10 +23,6 @@ pub(super) const POLL: Duration = Duration::from_millis(500);
 /// Lets items that fall due close together share a batch.
 const GATHER: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_secs(2);
-/// A step that took longer was waiting for a peer rather than working.
-const LONGEST_STEP: Duration = Duration::from_secs(1);
-/// Timers measure much less than this badly, so shorter rests add up until they reach it.
-const SHORTEST_REST: Duration = Duration::from_millis(4);
 const QUEUE_BATCH: usize = 256;
 /// Each item waits for a sync or two, which those that run together share.
 const ITEMS_AT_ONCE: usize = 64;
@@ -50,7 +46,6 @@ type CountQueue = Arc<dyn Fn(Arc<Core>) -> BoxFuture<'static, Result<u64>> + Sen
 pub(super) struct Workers {
     statuses: Mutex<BTreeMap<&'static str, WorkerStatus>>,
     queues: Mutex<BTreeMap<&'static str, CountQueue>>,
-    rest_owed: Mutex<Duration>,
 }
 
 /// A durable queue, and when its items are due.
@@ -140,22 +135,6 @@ impl Core {
             head = timeout(nap, queue.has_item_before(&self.store, head)).await.unwrap_or(head);
         }
         sleep(GATHER).await;
-    }
-
-    /// Runs a short step of background work, and then leaves the machine to clients for a while.
-    pub(super) async fn paced<T>(&self, work: impl Future<Output = T>) -> T {
-        let began = Instant::now();
-        let outcome = work.await;
-        let rest = began.elapsed().min(LONGEST_STEP).saturating_mul(self.settings.pace);
-        let rest = {
-            let mut owed = self.workers.rest_owed.lock();
-            *owed += rest;
-            (*owed >= SHORTEST_REST).then(|| std::mem::take(&mut *owed))
-        };
-        if let Some(rest) = rest {
-            sleep(rest).await;
-        }
-        outcome
     }
 
     /// Hands each due item to `handle`. An item that fails goes back into the queue.

@@ -165,7 +165,7 @@ impl Request for Digests {
     type Reply = DigestPage;
 
     fn reply_bytes(&self) -> usize {
-        256 << 10
+        self.limit.saturating_mul(128)
     }
 }
 

@@ -59,9 +59,10 @@ impl Quorums {
         let replicas = version.replicas(partition);
         let mut tally = Tally::new(vec![(replicas.to_vec(), self.answers_needed(version, replicas, rigor))]);
         let mut candidates = self.nearest_first(&tally);
-        let (mode, is_changing) = (self.repair_mode(rigor), view.history.live().len() > 1);
+        let (mode, is_changing) = (self.repair_mode(rigor), view.history.is_changing());
+        let mut keepers = None;
         if mode == ReadRepair::Blocking && is_changing {
-            self.prefer_staying(&mut candidates, &write_back_tally(&view, partition)?);
+            self.prefer_staying(&mut candidates, keepers.insert(write_back_tally(&view, partition)?));
         }
         let (mut answers, mut local) = (Vec::new(), None::<Stored>);
 
@@ -101,7 +102,8 @@ impl Quorums {
         let agree = answers.iter().all(|(_, row)| row.as_ref() == Some(&merged));
         if mode != ReadRepair::None && (is_changing || !agree) {
             let entry = Entry { table: rows.rules.id, key: key.clone(), row: merged.clone() };
-            Box::pin(self.write_back(&view, partition, entry, answers, mode)).await?;
+            let keepers = keepers.map_or_else(|| write_back_tally(&view, partition), Ok)?;
+            Box::pin(self.write_back(&view, keepers, entry, answers, mode)).await?;
         }
         Ok(Some(merged))
     }
@@ -111,12 +113,12 @@ impl Quorums {
     async fn write_back(
         &self,
         view: &View,
-        partition: Partition,
+        mut tally: Tally,
         entry: Entry,
         answers: Vec<(NodeId, Option<Bytes>)>,
         mode: ReadRepair,
     ) -> Result<()> {
-        let (mut tally, mut stale) = (write_back_tally(view, partition)?, Vec::new());
+        let mut stale = Vec::new();
         for (node, row) in answers {
             if row.as_ref() == Some(&entry.row) { tally.succeed(node) } else { stale.push(node) }
         }

@@ -130,6 +130,9 @@ impl Replica {
     /// not wait behind a sync.
     async fn is_needless_write_back(&self, Write { fence, cause, entries, echo }: &Write) -> Result<bool> {
         let (Cause::ReadRepair, [entry], false) = (cause, &entries[..], echo) else { return Ok(false) };
+        if !self.layouts.view().history.is_changing() {
+            return Ok(false);
+        }
         let read = Read { fence: *fence, table: entry.table, keys: vec![(entry.key.clone(), None)] };
         Ok(matches!(&self.read(read, false).await?[..], [Found::Row(row)] if *row == entry.row))
     }
