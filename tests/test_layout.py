@@ -13,6 +13,7 @@ from probes import (
     check_alone,
     holdings,
     repaired,
+    report,
     segments,
     status,
     take_down,
@@ -81,6 +82,24 @@ def test_a_dead_node_is_replaced_with_no_override_and_then_another_may_die(clust
     check_objects(d, bucket, objects)
     check_objects(b, bucket, put_objects(d, bucket, 10, BLOCK, "later"))
     check_alone(d, bucket, objects)
+
+
+def test_a_change_rests_longer_while_there_are_clients(new_cluster):
+    cluster = new_cluster({"repair": {"max_pace": 1000}})
+    a, _, _ = cluster.form(3)
+    bucket = cluster.new_bucket()
+    objects = fill(a, bucket)
+    newcomer = cluster.add_node()
+    cluster.assign(newcomer)
+    with Load([a], bucket) as load:
+        load.advance(300)
+        cluster.apply(wait=False)
+        wait_until(lambda: report(newcomer)["move_pace"] > 1, "the new node to learn of another's clients")
+    wait_until(lambda: {report(node)["move_pace"] for node in cluster.nodes} == {1}, "the usual pace to return")
+    wait_until(
+        lambda: cluster.json("layout", "history")["progress"]["step"] == "done", "the change to end", timeout=120
+    )
+    check_objects(newcomer, bucket, objects | load.objects)
 
 
 def test_overlapping_changes_survive_kill_9_of_every_node(new_cluster):

@@ -44,7 +44,7 @@ fn stats_page(nodes: &BTreeMap<NodeId, NodeStats>) -> Page {
     page
 }
 
-fn fields(report: &Report) -> [(&'static str, String); 12] {
+fn fields(report: &Report) -> [(&'static str, String); 13] {
     let room = |room: Room| format!("{} free of {}", size(room.free_bytes), size(room.total_bytes));
     let or_none = |text: String| if text.is_empty() { "none".into() } else { text };
     let hints =
@@ -60,6 +60,7 @@ fn fields(report: &Report) -> [(&'static str, String); 12] {
         ("  To fetch", count(report.blocks_wanted, "block")),
         ("  With no good copy", count(report.blocks_missing, "block")),
         ("  To hand over", count(report.leftover_partitions, "partition")),
+        ("  Pace of moves", report.move_pace.to_string()),
         ("  Hints kept", or_none(joined(hints))),
         (
             "  Rows repaired",

@@ -34,7 +34,11 @@ impl Tenure {
     /// Whether the rows are too recent to bring anything back. No tombstone is purged until the
     /// layout has been settled for the grace period; the other half allows for clock skew.
     pub fn is_recent(&self, now: Time, grace: Duration) -> bool {
-        self.replaced_at.is_some_and(|time| now < time + grace / 2)
+        self.stays_recent_for(now, grace).is_some()
+    }
+
+    pub fn stays_recent_for(&self, now: Time, grace: Duration) -> Option<Duration> {
+        self.replaced_at.map(|time| time + grace / 2).filter(|&end| now < end).map(|end| end.since(now))
     }
 }
 

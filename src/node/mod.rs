@@ -21,6 +21,7 @@ use crate::api::s3::{self, S3Config, WebConfig};
 use crate::api::server::{Limits, Listener};
 use crate::env::Env;
 use crate::layout::View;
+use crate::meter::Meters;
 use crate::repair::Core;
 use crate::rpc::{AddressBook, Mesh, MeshConfig, Router, Rpc};
 use crate::store::{Disks, Store};
@@ -71,7 +72,8 @@ impl Node {
         };
         let mesh = Mesh::new(env.clone(), mesh_config, router.clone())?;
         let core = Core::start(store, volume, Rpc::new(me, mesh.clone(), router), config.settings.clone()).await?;
-        let s3_port = S3Port { endpoint: config.endpoint(), region: config.region(), meters: Arc::default() };
+        let meters = Meters::of_clients(core.latencies.clone()).into();
+        let s3_port = S3Port { endpoint: config.endpoint(), region: config.region(), meters };
         let admin = Admin::start(core.clone(), mesh.clone(), config.rpc.public_addr(), s3_port);
 
         // Before anyone can connect, so that a node with a layout of its own is never taken into another cluster.

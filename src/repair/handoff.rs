@@ -6,8 +6,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::time::{sleep, timeout};
 
 use super::Core;
 use super::merkle::{DIGESTS_AT_ONCE, Direction};
@@ -25,7 +27,7 @@ impl Core {
             let change = core.layout_change();
             async move {
                 let has_leftovers = core.layouts.view().leftovers().next().is_some();
-                if has_leftovers { drop(tokio::time::timeout(POLL, change).await) } else { change.await }
+                if has_leftovers { drop(timeout(POLL, change).await) } else { change.await }
             }
         };
         self.spawn_worker("handoff", |core| async move { core.hand_off().await }, idle);
@@ -38,17 +40,24 @@ impl Core {
                 && self.leftover_tables().any(|rows| rows.root(partition).rows > 0)
     }
 
+    pub(super) fn automatic_leftovers(&self, view: &View) -> impl Iterator<Item = (Partition, Tenure)> {
+        view.leftovers().filter(move |&(partition, tenure)| !self.awaits_salvage(view, partition, tenure))
+    }
+
     fn leftover_tables(&self) -> impl Iterator<Item = &Arc<Rows>> {
         self.replica().tables().filter(|rows| !rows.rules.catalog)
     }
 
     async fn hand_off(&self) -> Result<u64> {
         let _alone = self.handing_off.lock().await;
-        let (view, now) = (self.layouts.view(), self.env.now());
-        let automatic = view.leftovers().filter(|&(partition, tenure)| !self.awaits_salvage(&view, partition, tenure));
+        let (view, now, grace) = (self.layouts.view(), self.env.now(), self.settings.grace);
         let leftovers =
-            automatic.map(|(partition, tenure)| (partition, tenure.is_recent(now, self.settings.grace))).collect();
-        self.clear_leftovers(&view, leftovers).await.map(|(partitions, _)| partitions)
+            self.automatic_leftovers(&view).map(|(partition, tenure)| (partition, tenure.is_recent(now, grace)));
+        let time_left =
+            self.automatic_leftovers(&view).filter_map(|(_, tenure)| tenure.stays_recent_for(now, grace)).min();
+        // A push must end while its rows are recent, however slowly it goes. The next pass takes up what is left.
+        let pass = timeout(time_left.unwrap_or(Duration::MAX), self.clear_leftovers(&view, leftovers.collect()));
+        pass.await.map_or(Ok(0), |cleared| cleared.map(|(partitions, _)| partitions))
     }
 
     /// Pushes the rows that awaited an operator, or with `keep` false discards them. Returns how
@@ -70,7 +79,7 @@ impl Core {
             }
             salvaged += pushed;
             // The new replicas are fetching the blocks.
-            tokio::time::sleep(POLL).await;
+            sleep(POLL).await;
         }
     }
 
@@ -131,6 +140,8 @@ impl Core {
         replicas: &[NodeId],
     ) -> Result<bool> {
         let (fence, mut start) = (view.history.fence(), Some(Vec::new()));
+        // A node that holds the partition again cannot serve it until these rows are gone.
+        let is_awaited = replicas.contains(&self.rpc.me());
         while let Some(from) = start.filter(|_| rows.root(partition).rows > 0) {
             let request = Digests {
                 fence: Some(fence),
@@ -139,7 +150,7 @@ impl Core {
                 start: from,
                 limit: DIGESTS_AT_ONCE,
             };
-            let page = self.paced(self.rpc.call(self.rpc.me(), &request)).await?;
+            let page = self.paced_move(is_awaited, self.rpc.call(self.rpc.me(), &request)).await?;
             let mut doomed: Vec<_> =
                 page.rows.into_iter().map(|(place, digest)| (place.slice(size_of::<Position>()..), digest)).collect();
             if rows.rules.id == BlockRefs::ID {
@@ -152,7 +163,7 @@ impl Core {
                     Layouts::admit_as_stored(txn, fence)?;
                     doomed.iter().try_for_each(|(key, digest)| rows.remove(txn, key, *digest).map(drop))
                 });
-                self.paced(drop_all).await?;
+                self.paced_move(is_awaited, drop_all).await?;
             }
             start = page.next;
         }

@@ -81,8 +81,13 @@ impl Comparison<'_> {
         step * self.core.stride(self.peer)
     }
 
+    /// A catalog's rows are few, and one may be a revocation.
+    async fn paced<T>(self, work: impl Future<Output = T>) -> T {
+        self.core.paced_move(self.rows.rules.catalog, work).await
+    }
+
     async fn ask_both<R: Request>(self, request: &R) -> Result<(R::Reply, R::Reply)> {
-        self.core.paced(self.core.ask_both(self.peer, request)).await
+        self.paced(self.core.ask_both(self.peer, request)).await
     }
 
     async fn exchange_rows(self, branches: Vec<Branch>) -> Result<u64> {
@@ -101,11 +106,11 @@ impl Comparison<'_> {
                 places.map(|(place, _)| place.slice(size_of::<Position>().min(place.len())..)).collect()
             };
             for keys in differing(&ours, &theirs).chunks(self.scaled(BACKGROUND_ROWS)) {
-                changed += self.core.paced(self.copy(keys, me, self.peer)).await?;
+                changed += self.paced(self.copy(keys, me, self.peer)).await?;
             }
             if self.direction == Direction::Both {
                 for keys in differing(&theirs, &ours).chunks(self.scaled(BACKGROUND_ROWS)) {
-                    changed += self.core.paced(self.copy(keys, self.peer, me)).await?;
+                    changed += self.paced(self.copy(keys, self.peer, me)).await?;
                 }
             }
             let Some(next) = next else { return Ok(changed) };

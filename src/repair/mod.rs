@@ -30,6 +30,7 @@ use crate::block::{BlockRefs, Blocks, Budget};
 use crate::env::Env;
 use crate::fault::Result;
 use crate::layout::{Layouts, View};
+use crate::meter::Latencies;
 use crate::model::{self, Model};
 use crate::rpc::Rpc;
 use crate::store::{Store, Volume};
@@ -53,6 +54,8 @@ pub struct Core {
     pub blocks: Arc<Blocks>,
     pub model: Arc<Model>,
     pub settings: Settings,
+    /// Of this node's clients. Whoever serves them fills it in.
+    pub latencies: Arc<Latencies>,
     decisions: decisions::Decisions,
     granted: change::Granted,
     jobs: jobs::Jobs,
@@ -105,6 +108,7 @@ impl Core {
             quorums,
             blocks,
             settings,
+            latencies: Default::default(),
             granted: Default::default(),
             jobs: Default::default(),
             missing: Default::default(),
@@ -115,6 +119,7 @@ impl Core {
         core.serve_claims();
         core.serve_jobs();
         core.serve_reports();
+        core.start_yielding();
         core.start_transfer();
         core.start_handoff();
         core.start_sealing();

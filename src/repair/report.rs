@@ -49,6 +49,8 @@ pub struct Report {
     pub leftover_partitions: usize,
     /// Those among them that wait for `Job::Salvage` or `Job::Discard`.
     pub partitions_to_salvage: usize,
+    /// The pace at which the node moves data. It is above the configured one while a layout change yields to clients.
+    pub move_pace: u32,
     /// The node has no role in any live version, and has handed everything over.
     pub may_switch_off: bool,
     /// Hints kept here, by target.
@@ -96,6 +98,7 @@ impl Core {
             blocks_missing: missing.len() as u64,
             leftover_partitions,
             partitions_to_salvage,
+            move_pace: self.move_pace(),
             may_switch_off: leftover_partitions == 0 && !view.history.nodes().contains(&self.rpc.me()),
             hints: self.quorums.hints.backlogs(),
             repaired: Repaired {

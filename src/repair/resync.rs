@@ -84,7 +84,7 @@ impl Core {
     async fn fetch_all(self: Arc<Self>, hashes: Vec<BlockHash>) -> Vec<Result<()>> {
         let mut outcomes = Vec::new();
         for step in hashes.chunks(self.blocks_in_a_step().await) {
-            let fetched = self.paced(join_all(step.iter().map(|&hash| self.fetch_if_wanted(hash)))).await;
+            let fetched = self.paced_move(false, join_all(step.iter().map(|&hash| self.fetch_if_wanted(hash)))).await;
             outcomes.extend(fetched.into_iter().map(|outcome| outcome.map(drop)));
         }
         outcomes

@@ -42,6 +42,8 @@ pub struct Settings {
     pub lifecycle_day: Duration,
     /// After each step, background work rests for this many times as long as the step took.
     pub pace: u32,
+    /// The data of a layout change moves at a pace of up to this, while clients would be held up otherwise.
+    pub max_pace: u32,
 }
 
 impl Settings {
@@ -77,6 +79,7 @@ impl Default for Settings {
             scrub_interval: Some(30 * 24 * HOUR),
             lifecycle_day: 24 * HOUR,
             pace: 1,
+            max_pace: 15,
         }
     }
 }

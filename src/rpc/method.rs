@@ -29,6 +29,7 @@ pub enum Method {
 
     RepairStart = 40,
     RepairReport = 41,
+    RepairLateness = 42,
     Snapshot = 48,
 
     BucketUsage = 45,

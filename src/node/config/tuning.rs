@@ -71,6 +71,7 @@ fn repair(source: &mut Source, settings: &mut Settings) {
     }
     source.set(&mut settings.lifecycle_day, "repair.lifecycle_day", interval);
     source.set(&mut settings.pace, "repair.pace", number(0..=1000));
+    source.set(&mut settings.max_pace, "repair.max_pace", number(0..=1000));
 }
 
 pub fn s3(source: &mut Source, Shares { connections, transfer_bytes, .. }: Shares) -> S3Config {

@@ -2,6 +2,7 @@
 
 mod listing;
 mod merkle;
+mod pace;
 mod scale;
 mod schedules;
 

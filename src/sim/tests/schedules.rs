@@ -20,12 +20,16 @@ use crate::sim::audit;
 use crate::sim::operator::BUCKET;
 use crate::sim::plan::{BLOCK_BYTES, Plan};
 use crate::sim::world::{Ailment, World, wait, world};
-use crate::table::TableId;
+use crate::table::messages::{Cause, Write};
+use crate::table::{Entry, TableId};
 
 const SECOND: Duration = Duration::from_secs(1);
 const DIGESTS: Digests = Digests { md5: [0; 16], checksum: None };
 
-async fn on<T: 'static>(machine: usize, request: impl AsyncFnOnce(Arc<Core>) -> Result<T, Error> + 'static) -> T {
+pub(super) async fn on<T: 'static>(
+    machine: usize,
+    request: impl AsyncFnOnce(Arc<Core>) -> Result<T, Error> + 'static,
+) -> T {
     world().machines[machine].serve(request).await.unwrap()
 }
 
@@ -38,7 +42,7 @@ fn replace(history: &mut History, core: &Core, old: usize, new: usize) {
 }
 
 /// Adds a version that does so, with no conditional write to decide it.
-fn hand_over(history: &mut History, core: &Core, old: usize, new: usize) -> Result<(), Fault> {
+pub(super) fn hand_over(history: &mut History, core: &Core, old: usize, new: usize) -> Result<(), Fault> {
     replace(history, core, old, new);
     history.push(history.cluster().unwrap(), history.plan(core.env.now(), 3).unwrap());
     Ok(())
@@ -109,7 +113,11 @@ fn a_layout_change_makes_reads_neither_write_back_nor_wait_for_a_commit_without_
         let mut plan = Plan { members: 3, ..Plan::quiet(seed, 4) };
         (plan.settings.pace, plan.settings.anti_entropy) = (1000, false);
         on_cluster(plan, async |w| {
-            on(0, async |core| put(&core.model, "key", "value".into(), [0; 16]).await).await;
+            // A step that takes no virtual time is followed by no rest, so one row alone might move at once.
+            let keys = (0..50).map(|number| number.to_string()).chain(["key".into()]);
+            for key in keys {
+                on(0, async move |core| put(&core.model, &key, "value".into(), [0; 16]).await).await;
+            }
             wait(5 * SECOND).await;
             on(0, async |core| Ok(core.layouts.update(|history| hand_over(history, &core, 2, 3)).await?)).await;
             wait(SECOND).await;
@@ -151,6 +159,40 @@ fn slow_plan() -> Plan {
     let mut plan = Plan { members: 3, ..Plan::quiet(0, 4) };
     plan.settings.pace = 50;
     plan
+}
+
+#[test]
+fn a_slow_push_of_leftover_rows_stops_once_they_could_undo_a_purge() {
+    const ROWS: u64 = 3000;
+    let mut plan = slow_plan();
+    plan.settings.anti_entropy = false;
+    on_cluster(plan, async |w| {
+        on(0, async |core| put(&core.model, "key", "value".into(), [0; 16]).await).await;
+        wait(SECOND).await;
+        isolate(&w, 2, true).await;
+        // As if they were writes that had reached this replica alone.
+        on(2, async |core| {
+            let (replica, table) = (&core.quorums.replica, TableId::OBJECTS);
+            let key = [&core.model.catalog.bucket(BUCKET).await?.id.0[..], b"key"].concat();
+            let row = replica.get(replica.table(table)?, &key).await?.unwrap().row;
+            let copy =
+                |n: u64| Entry { table, key: [&key, n.to_string().as_bytes()].concat().into(), row: row.clone() };
+            let (fence, entries) = (Some(core.layouts.view().history.fence()), (0..ROWS).map(copy).collect());
+            Ok(core.rpc.call(core.rpc.me(), &Write { fence, cause: Cause::Client, entries, echo: false }).await?)
+        })
+        .await;
+        on(0, async |core| Ok(core.layouts.update(|history| hand_over(history, &core, 2, 3)).await?)).await;
+        let (expiry, pushed) =
+            (w.elapsed() + w.plan.settings.grace / 2, || [0, 1, 3].map(|at| w.machines[at].rows(TableId::OBJECTS)));
+        wait(10 * SECOND).await;
+        isolate(&w, 2, false).await;
+
+        wait(expiry + SECOND - w.elapsed()).await;
+        let in_time = pushed();
+        assert!((4..3 * ROWS).contains(&in_time.iter().sum()), "the push should be under way: {in_time:?}");
+        wait(5 * w.plan.settings.grace).await;
+        assert_eq!((pushed(), w.machines[2].rows(TableId::OBJECTS)), (in_time, 0));
+    });
 }
 
 #[test]

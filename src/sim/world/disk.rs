@@ -263,8 +263,11 @@ impl Volume for Disk {
     fn punch(&self, segment: SegmentId, start: u64, end: Option<u64>) -> Result<()> {
         self.check()?;
         if let Some(cells) = self.segments.lock().get_mut(&segment) {
+            // As in a real file, a hole may reach past the end.
             match end {
-                Some(end) => cells[start as usize..end as usize].fill(Cell::Hole),
+                Some(end) => {
+                    cells.iter_mut().take(end as usize).skip(start as usize).for_each(|cell| *cell = Cell::Hole)
+                }
                 None => cells.truncate(start as usize),
             }
         }

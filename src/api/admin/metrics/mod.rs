@@ -143,6 +143,9 @@ fn repairs(sheet: &mut Sheet, report: &Report) {
     sheet
         .gauge("partitions_to_hand_over", "Partitions that this node no longer holds, and has yet to hand over.")
         .set(&[], report.leftover_partitions as u64);
+    sheet
+        .gauge("move_pace", "The pace at which data moves, which rises while a layout change yields to clients.")
+        .set(&[], u64::from(report.move_pace));
 }
 
 fn background(sheet: &mut Sheet, report: &Report) {

@@ -1,13 +1,17 @@
-//! Counts and times requests of a few kinds, for two atomic additions each.
+//! Counts and times requests of a few kinds.
+
+mod latency;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+pub use latency::{Latencies, Lateness, WINDOW};
 
 /// Upper bounds in microseconds: from a cached read on a fast network to a large upload.
 #[rustfmt::skip]
@@ -27,8 +31,11 @@ pub enum Outcome {
     Failed,
 }
 
-/// One meter for each kind of request, made when the first such request ends.
-pub struct Meters([OnceLock<Box<Meter>>; KINDS]);
+pub struct Meters {
+    /// Each is made when the first request of its kind ends.
+    by_kind: [OnceLock<Box<Meter>>; KINDS],
+    latencies: Option<Arc<Latencies>>,
+}
 
 #[derive(Default)]
 struct Meter {
@@ -61,18 +68,26 @@ pub struct Reading {
 
 impl Default for Meters {
     fn default() -> Self {
-        Self([const { OnceLock::new() }; KINDS])
+        Self { by_kind: [const { OnceLock::new() }; KINDS], latencies: None }
     }
 }
 
 impl Meters {
+    /// They also tell `latencies` of each request that is not refused.
+    pub fn of_clients(latencies: Arc<Latencies>) -> Self {
+        Self { latencies: Some(latencies), ..Self::default() }
+    }
+
     /// `index` is the kind's discriminant, and its `Debug` form is its name.
     pub fn record(&self, index: usize, kind: impl Debug, outcome: Outcome, took: Duration) {
-        let Some(slot) = self.0.get(index) else { return };
+        let Some(slot) = self.by_kind.get(index) else { return };
         let meter = slot.get_or_init(|| Box::new(Meter { name: format!("{kind:?}"), ..Meter::default() }));
         let micros = took.as_micros().try_into().unwrap_or(u64::MAX);
         meter.buckets[BOUNDS.partition_point(|&bound| bound < micros)].fetch_add(1, Relaxed);
         meter.micros.fetch_add(micros, Relaxed);
+        if let (Some(latencies), Outcome::Served | Outcome::Failed) = (&self.latencies, outcome) {
+            latencies.record(index, took);
+        }
         match outcome {
             Outcome::Served => {}
             Outcome::Refused => _ = meter.refused.fetch_add(1, Relaxed),
@@ -81,7 +96,7 @@ impl Meters {
     }
 
     pub fn read(&self) -> BTreeMap<String, Reading> {
-        self.0.iter().filter_map(OnceLock::get).map(|meter| (meter.name.clone(), meter.read())).collect()
+        self.by_kind.iter().filter_map(OnceLock::get).map(|meter| (meter.name.clone(), meter.read())).collect()
     }
 }
 
