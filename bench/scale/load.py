@@ -52,7 +52,8 @@ def _running(rig: Rig, command: Sequence[object], env: dict[str, str], may_fail:
 
 
 def _endpoints(rig: Rig) -> str:
-    return ",".join(f"127.0.0.1:{node.s3_port}" for node in rig.nodes)
+    """A node that joins later gets no clients."""
+    return ",".join(f"127.0.0.1:{node.s3_port}" for node in rig.cluster.nodes[:3] if node.running)
 
 
 def _pids(rig: Rig) -> str:
@@ -84,7 +85,7 @@ class Objects:
 
     @contextmanager
     def running(self, *phases: str, may_fail: bool = False, **options: float) -> Iterator[list[Phase]]:
-        """Runs s3load on all nodes that are up. The list has its figures once the block has ended.
+        """Runs s3load on the nodes that are up. The list has its figures once the block has ended.
 
         `options` are s3load's. An operation that fails is an error, unless `may_fail`.
         """

@@ -66,6 +66,12 @@ def three_nodes(settings: Settings | None = None) -> Iterator[Rig]:
         yield Rig(cluster, cluster.new_bucket())
 
 
+def processor_ticks() -> tuple[int, int]:
+    """Since the machine started: all of them, and those that a hypervisor gave to other machines."""
+    *own, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return sum(own) + stolen, stolen
+
+
 def seconds_of(action: Callable[[], object]) -> float:
     began = time.monotonic()
     action()

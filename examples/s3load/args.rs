@@ -65,6 +65,8 @@ impl Args {
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Phase {
     Put,
+    /// A PUT over a random object, with the body that it has
+    Replace,
     Get,
     Head,
     /// The first page of 1,000 keys

@@ -39,6 +39,7 @@ impl<'a> Workload<'a> {
         Some(match phase {
             Phase::Put if turn >= self.args.objects => return None,
             Phase::Put => self.put(client, self.args.existing + turn, body),
+            Phase::Replace => self.put(client, any, body),
             Phase::Get => self.get(client, any),
             Phase::Head => self.on_object(client, "HEAD", any, &[]),
             Phase::List => self.list_first(client, live.end.saturating_sub(live.start)),
